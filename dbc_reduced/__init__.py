@@ -1,0 +1,64 @@
+"""Dirichlet boundary control of the Poisson equation, solved in reduced space.
+
+The names in `__all__` are the public interface; the submodules are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
+
+if TYPE_CHECKING:
+    from .io.checkpoint import load
+    from .io.meshes import read_mesh
+    from .methods import solve
+    from .problem import Problem
+    from .reduced.functional import reduced_functional
+    from .solution import Solution
+    from .studies.adaptivity import adapt
+    from .studies.comparison import compare
+    from .studies.convergence import convergence_study
+    from .studies.sweeps import sweep
+
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "LinearSolveError",
+    "MeshWarning",
+    "Problem",
+    "Solution",
+    "adapt",
+    "compare",
+    "convergence_study",
+    "load",
+    "read_mesh",
+    "reduced_functional",
+    "solve",
+    "sweep",
+]
+
+# Firedrake takes seconds to import, so whatever needs it is loaded on first use.
+_HOMES = {
+    "Problem": ".problem",
+    "Solution": ".solution",
+    "adapt": ".studies.adaptivity",
+    "compare": ".studies.comparison",
+    "convergence_study": ".studies.convergence",
+    "load": ".io.checkpoint",
+    "read_mesh": ".io.meshes",
+    "reduced_functional": ".reduced.functional",
+    "solve": ".methods",
+    "sweep": ".studies.sweeps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("dbc-reduced")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,40 @@
+"""The errors and warnings that users can catch."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. `subject` names it and `cause` says why."""
+
+    def __init__(self, subject: str, cause: str) -> None:
+        super().__init__(subject, cause)
+        self.subject = subject
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.subject}: {self.cause}"
+
+
+class LinearSolveError(RuntimeError):
+    """A linear system was not solved to the accuracy that the result depends on."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before its residual met the tolerance."""
+
+
+class MeshWarning(UserWarning):
+    """A mesh file was read, but its author should know how."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A hint at the nearest known word, or nothing if none is near."""
+    nearest = get_close_matches(word, list(known), n=1)
+    return f" (did you mean {nearest[0]!r}?)" if nearest else ""
+
+
+def require_choice(subject: str, value: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(subject, f"{value!r} is not one of {', '.join(known)}{suggestion(str(value), known)}")

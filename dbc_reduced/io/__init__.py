@@ -1,0 +1,1 @@
+"""Meshes, expressions and problem files in; result files and pictures out."""

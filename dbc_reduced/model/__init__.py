@@ -1,0 +1,1 @@
+"""The discrete problem that both methods solve. Nothing here solves a system."""

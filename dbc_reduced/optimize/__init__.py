@@ -1,0 +1,1 @@
+"""Bound-constrained minimisation on plain arrays. Nothing here imports Firedrake."""

@@ -1,0 +1,78 @@
+"""A model P of the reduced Hessian that needs no PDE solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .spectrum import Operator, Spectrum, Symbol
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The weight c in the second derivative ∫ c δu² of the objective."""
+
+    nodal: np.ndarray  # at the control nodes
+    integral: float  # over the domain
+
+
+class Metric:
+    """P has the symbol p(k) = penalty(k) + c·tracking(k); `norm` is that of the H1 norm."""
+
+    def __init__(
+        self, spectrum: Spectrum, penalty: Symbol, tracking: Symbol, norm: Symbol, curvature: Curvature
+    ) -> None:
+        self.curvature = curvature
+        self._mass = spectrum.mass
+        weight, zero = curvature.nodal, np.zeros(1)
+        least, most = weight.min(), weight.max()
+
+        on_constants = penalty(zero)[0] + curvature.integral / self._mass.sum()
+        if on_constants <= 0:  # constants are free; any small value keeps P definite
+            on_constants = 1e-4 * penalty(spectrum.local_wave_number).min() / len(weight)
+
+        def inverse_for(c: float) -> Operator:
+            return spectrum.operator_with_constants(
+                lambda k: 1 / (penalty(k) + c * tracking(k)), 1 / on_constants
+            )
+
+        self._uniform = spectrum.operator_with_constants(
+            lambda k: penalty(k) + least * tracking(k), on_constants
+        )
+        self._inverse_where_flattest = inverse_for(least)
+        self._norm = spectrum.operator_with_constants(norm, norm(zero)[0])
+
+        self._varies = most > 1.5 * least
+        if self._varies:
+            self._excess = np.sqrt(weight - least)
+            self._tracking = spectrum.operator(tracking)
+            self._steep = weight > max(1.5 * least, 0.05 * most)
+            self._inverse_where_steep = inverse_for(weight[self._steep].mean())
+
+        k = spectrum.local_wave_number
+        self.diagonal = self._mass * (penalty(k) + weight * tracking(k))
+
+    def apply(self, step: np.ndarray) -> np.ndarray:
+        result = self._uniform(step)
+        if self._varies:
+            result += self._excess * self._tracking(self._excess * step)
+        return self._mass * result
+
+    def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
+        density = gradient / self._mass
+        if not self._varies:
+            return self._inverse_where_flattest(density)
+        steep, flat = self._steep, ~self._steep
+        return steep * self._inverse_where_steep(steep * density) + flat * self._inverse_where_flattest(
+            flat * density
+        )
+
+    def error(self, residual: np.ndarray) -> float:
+        """‖P⁻¹ r‖_H1: the error that a KKT residual r stands for.
+
+        P takes the smallest curvature everywhere, so that a weakly observed part cannot hide an error.
+        """
+        size = np.abs(residual).max()
+        if size == 0:
+            return 0.0
+        step = self._inverse_where_flattest(residual / size / self._mass)
+        return float(size * np.sqrt(step @ (self._mass * self._norm(step))))

@@ -1,0 +1,80 @@
+"""Functions f(k) of the wave number on the boundary, applied by a few sparse solves."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
+from scipy.sparse.linalg import splu
+
+Symbol = Callable[[np.ndarray], np.ndarray]
+Operator = Callable[[np.ndarray], np.ndarray]
+
+SHIFT_RATIO = 16.0
+
+
+class Spectrum:
+    """The eigenvalues k² of L v = k² B v, for a Laplace–Beltrami matrix L and a diagonal mass B.
+
+    `lowest` is, per node, the smallest wave number that its piece of the boundary carries.
+    `body` numbers the connected parts of the domain on which constants are harmonic; it is −1
+    on those with fixed values.
+    """
+
+    def __init__(
+        self, laplacian: sparse.csr_array, mass: np.ndarray, lowest: np.ndarray, body: np.ndarray
+    ) -> None:
+        self.mass = mass
+        laplacian = laplacian + sparse.diags_array(mass * lowest**2)
+        self.local_wave_number = np.sqrt(laplacian.diagonal() / mass)
+
+        smallest, largest = lowest.min() ** 2, (abs(laplacian).sum(axis=1) / mass).max()
+        count = max(1, round(np.log(largest / smallest) / np.log(SHIFT_RATIO)))
+        self._shifts = smallest * (largest / smallest) ** ((np.arange(count) + 0.6) / count)
+        self._samples = np.geomspace(smallest, largest, 16 * count)
+        self._factors = [
+            splu(
+                sparse.csc_array(laplacian + sparse.diags_array(shift * mass)),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
+            for shift in self._shifts
+        ]
+        self._body = body + 1
+        self._body_mass = np.maximum(np.bincount(self._body, mass), np.finfo(float).tiny)
+
+    def operator(self, symbol: Symbol) -> Operator:
+        """v ↦ f(k) v, self-adjoint and positive in the inner product of B.
+
+        The low-pass filters s/(k² + s) differ by bands that sum to one. f is fitted by a
+        non-negative combination of the bands.
+        """
+        low_pass = self._shifts / (self._samples[:, None] + self._shifts)
+        bands = np.diff(low_pass, axis=1, prepend=0, append=1) / symbol(np.sqrt(self._samples))[:, None]
+        sizes = np.linalg.norm(bands, axis=0)
+        heights = nnls(bands / sizes, np.ones(len(bands)))[0] / sizes
+        weights = -np.diff(heights) * self._shifts
+
+        def apply(v: np.ndarray) -> np.ndarray:
+            load = self.mass * v
+            filtered = (w * factor.solve(load) for w, factor in zip(weights, self._factors, strict=True))
+            return sum(filtered, heights[-1] * v)
+
+        return apply
+
+    def operator_with_constants(self, symbol: Symbol, at_zero: float) -> Operator:
+        """The same, but constants get their own value, which can be far below that of any wave."""
+        on_waves = self.operator(symbol)
+
+        def apply(v: np.ndarray) -> np.ndarray:
+            constant = self._mean(v)
+            waves = on_waves(v - constant)
+            return waves - self._mean(waves) + at_zero * constant
+
+        return apply
+
+    def _mean(self, v: np.ndarray) -> np.ndarray:
+        means = np.bincount(self._body, self.mass * v) / self._body_mass
+        means[0] = 0
+        return means[self._body]

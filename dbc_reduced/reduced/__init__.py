@@ -1,0 +1,1 @@
+"""The reduced method: boundary values in, cost and gradient out, through the tape."""

@@ -1,0 +1,1 @@
+"""Sequences of solves, built on `solve` alone."""

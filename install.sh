@@ -1,0 +1,87 @@
+#!/usr/bin/env bash
+# Installs dbc-reduced into .venv, building Firedrake first if there is none.
+set -euo pipefail
+
+usage() {
+  cat <<'TEXT'
+usage: ./install.sh [--demo | --test [PYTEST ARGUMENTS]]
+
+  (nothing)  install dbc-reduced into .venv
+  --demo     install, then solve the paper's bounded problem both ways and draw it
+  --test     install, then run the tests
+
+PYTHON        the interpreter to use (default: python3)
+DBC_CACHE     where Firedrake is built (default: ~/.cache/dbc-reduced)
+DBC_SKIP_APT  set to 1 if you have installed the system libraries yourself
+TEXT
+}
+
+mode=${1:-}
+case $mode in
+  "" | --demo | --test) ;;
+  -h | --help) usage; exit 0 ;;
+  *) usage >&2; exit 2 ;;
+esac
+
+cd "$(dirname "${BASH_SOURCE[0]}")"
+. scripts/stages.sh
+. scripts/firedrake.sh
+
+export OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+cache=$(realpath -m "${DBC_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dbc-reduced}")
+venv=$PWD/.venv
+python=${PYTHON:-python3}
+
+has_firedrake() { "$1" -c 'import importlib.util as u; raise SystemExit(not u.find_spec("firedrake"))' 2>/dev/null; }
+
+# Sets `host` to a Python that has Firedrake.
+find_or_build_firedrake() {
+  if has_firedrake "$python"; then
+    host=$("$python" -c 'import sys; print(sys.executable)')
+    say "Using the Firedrake of $host"
+    return
+  fi
+  local packages=("${FIREDRAKE_DEBIAN_PACKAGES[@]}") prefix
+  if [ -z "${PYTHON:-}" ] && ! command -v python3 >/dev/null ||
+     [ "$("$python" -c 'import sys; print(sys.base_prefix)')" = /usr ]; then
+    packages+=(python3 python3-venv python3-dev)
+  fi
+  require_debian_packages "$cache/apt.log" "${packages[@]}"
+  "$python" -c 'import sys; raise SystemExit(sys.version_info < (3, 11))' || fail "Python 3.11 or newer is needed; set PYTHON."
+  prefix=$cache/firedrake-$FIREDRAKE_VERSION-python-$("$python" -c 'import platform; print(platform.python_version())')
+  [ -e "$prefix/finished/extras" ] || say "Building Firedrake once, in $prefix. This takes about 12 minutes on 2 cores."
+  build_firedrake "$python" "$prefix"
+  host=$prefix/venv/bin/python
+}
+
+# A thin environment: it holds this project, and sees the host's packages through a .pth file.
+install_project() {
+  if [ "$(dirname "$host")" != "$venv/bin" ]; then
+    "$host" -m venv --without-pip "$venv"
+    "$host" - >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/firedrake-host.pth" <<'PYTHON'
+import site
+for directory in site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE):
+    print(f"import site; site.addsitedir({directory!r})")
+PYTHON
+    "$venv/bin/python" -m ensurepip --default-pip
+  fi
+  "$venv/bin/python" -m pip install --editable ".[dev]"
+  "$venv/bin/python" -c 'import firedrake.adjoint'
+}
+
+find_or_build_firedrake
+fingerprint=$({ echo "$host $PWD"; cat setup.cfg; } | sha256sum)
+if [ "$(cat "$venv/installed" 2>/dev/null)" != "$fingerprint" ]; then
+  stage "$venv/install.log" "Installing dbc-reduced into .venv" "30 seconds" install_project
+  echo "$fingerprint" >"$venv/installed"
+fi
+export PATH=$venv/bin:$PATH
+
+case $mode in
+  --demo)
+    say "Solving. A first run compiles its kernels (about 30 seconds)."
+    dbc-reduced compare --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results/demo
+    say "The picture is results/demo/state.png" ;;
+  --test) exec python -m pytest "${@:2}" ;;
+  *) say "Ready. Run: source .venv/bin/activate && dbc-reduced --help" ;;
+esac
