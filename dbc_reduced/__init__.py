@@ -10,7 +10,7 @@ from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarnin
 
 if TYPE_CHECKING:
     from .io.checkpoint import load
-    from .io.meshes import read_mesh
+    from .io.meshes.reading import read_field, read_mesh
     from .methods import solve
     from .problem import Problem
     from .reduced.functional import reduced_functional
@@ -31,6 +31,7 @@ __all__ = [
     "compare",
     "convergence_study",
     "load",
+    "read_field",
     "read_mesh",
     "reduced_functional",
     "solve",
@@ -45,7 +46,8 @@ _HOMES = {
     "compare": ".studies.comparison",
     "convergence_study": ".studies.convergence",
     "load": ".io.checkpoint",
-    "read_mesh": ".io.meshes",
+    "read_field": ".io.meshes.reading",
+    "read_mesh": ".io.meshes.reading",
     "reduced_functional": ".reduced.functional",
     "solve": ".methods",
     "sweep": ".studies.sweeps",

@@ -12,6 +12,8 @@ from .isolation import private_tape
 from .model.discretisation import Discretisation, h1_norm, l2_norm
 from .parallel import global_count, global_max
 
+FIELDS = ("state", "control", "adjoint", "multiplier", "active_lower", "active_upper")
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -79,7 +81,7 @@ class Solution:
 
     def plot(self) -> Any:
         """A Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
-        from .io.pictures import overview
+        from .io.pictures.solution import overview
 
         return overview(self)
 

@@ -44,8 +44,10 @@ build_tools() {
 }
 
 build_petsc() {
+  local cores
+  cores=$(env -u OMP_NUM_THREADS nproc)  # nproc obeys that variable
   local options=(
-    --with-make-np="$(nproc)" --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2
+    --with-make-np="$cores" --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2
     --with-fortran-bindings=0 --with-x=0 --with-cudac=0 --with-zlib=1
     --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi
     $(debian_library mumps /usr/include dmumps smumps cmumps zmumps mumps_common pord)

@@ -52,6 +52,9 @@ class FormBlock(AssembleBlock):
         if any(dep is variable for variable in self._variables):
             super().add_dependency(dep, no_duplicates)
 
+    def recompute_component(self, inputs: list, variable: Any, index: int, prepared: Any) -> Any:
+        return AdjFloat(fd.assemble(prepared))
+
 
 class AlgebraicBlock(Block):
     """b·x + ½ x·S x in the nodal values x, for terms that are cheaper as arrays than as forms."""

@@ -1,0 +1,90 @@
+"""Runs a subcommand, and prints and writes its results."""
+
+import hashlib
+import os
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..io.atomic import require_writable
+from ..io.results import as_json, write_results
+from ..methods import solve
+from ..parallel import on_root
+from ..problem import Problem
+from ..solution import Solution
+from ..studies.adaptivity import adapt
+from ..studies.comparison import compare
+from ..studies.sweeps import sweep
+from ..tables import shown, table
+from .progress import Progress
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Outcome:
+    solution: Solution  # the one that --out writes
+    summary: dict[str, Any]
+    text: str
+    success: bool
+    plots: dict[str, Any] = field(default_factory=dict)
+
+
+def run(command: str, file: str | None, options: dict[str, Any]) -> int:
+    settings = Settings(command, file, options)
+    try:
+        return _run(command, settings, MPI.COMM_WORLD)
+    except InputError as error:
+        raise InputError(settings.place_of(error.subject), error.cause) from None
+
+
+def _run(command: str, settings: Settings, comm: MPI.Comm) -> int:
+    settings.check()
+    folder = Path(os.path.expanduser(settings.values["out"])) if "out" in settings.values else None
+    if folder is not None:
+        try:
+            require_writable(folder, comm)
+        except InputError as error:
+            raise InputError("out", f"{error.subject} {error.cause}") from None
+    with closing(Progress(comm.rank == 0)) as progress:
+        progress.stage("building the mesh")
+        problem = settings.problem()
+        progress.stage("assembling and factorising")
+        outcome = _compute(command, problem, settings, settings.solve_options() | {"callback": progress})
+    if comm.rank == 0:  # before the files, so that a full disk does not lose the figures
+        print(as_json(outcome.summary) if settings.values.get("json") else outcome.text, flush=True)
+    if folder is not None:
+        with closing(Progress(comm.rank == 0)) as progress:
+            progress.stage(f"writing {folder}")
+            record = on_root(comm, lambda: _record(command, settings)) | {"ranks": comm.size}
+            figures = {name: plot() for name, plot in outcome.plots.items()}
+            write_results(folder, outcome.solution, outcome.summary | record, figures)
+    return 0 if outcome.success else 1
+
+
+def _compute(command: str, problem: Problem, settings: Settings, options: dict[str, Any]) -> Outcome:
+    if command == "solve":
+        solution = solve(problem, **options)
+        summary = solution.summary()
+        text = table([name, shown(name, value)] for name, value in summary.items())
+        return Outcome(solution, summary, text, solution.converged)
+    if command == "compare":
+        comparison = compare(problem, **options)
+        return Outcome(comparison.reduced, comparison.summary(), str(comparison), comparison.agree)
+    series = sweep(problem, settings.lams(), **options) if command == "sweep" else adapt(problem, **options)
+    plots = {"lcurve" if command == "sweep" else "adaptation": series.plot}
+    return Outcome(series[-1], series.summary(), str(series), series.converged, plots)
+
+
+def _record(command: str, settings: Settings) -> dict[str, Any]:
+    """What it takes to repeat the run."""
+    inputs = {name: value for name, value in settings.values.items() if name not in ("json", "out")}
+    record = {"command": command, "inputs": inputs}
+    if os.path.isfile(inputs["mesh"]):
+        inputs["mesh"] = os.path.abspath(inputs["mesh"])
+        with open(inputs["mesh"], "rb") as file:
+            record["mesh_sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
+    return record

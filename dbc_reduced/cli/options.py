@@ -1,0 +1,109 @@
+"""The subcommands and their options. Imports nothing heavy, so that --help is quick."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from ..errors import InputError, suggestion
+
+COMMANDS = {
+    "solve": "solve one problem",
+    "compare": "solve it by the reduced and by the mixed method, and compare",
+    "sweep": "solve it for several values of lambda",
+    "adapt": "solve it on adaptively refined meshes",
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    metavar: str | None  # None for a switch
+    help: str
+    commands: tuple[str, ...] = tuple(COMMANDS)
+
+
+OPTIONS = {
+    "mesh": Option("MESH", "a mesh file, or square:N, cube:N, lshape:N, disk:LEVEL or ball:LEVEL"),
+    "target": Option("EXPR", "the state to come close to"),
+    "lam": Option("LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"),
+    "lower": Option("EXPR", "the lower bound on the control"),
+    "upper": Option("EXPR", "the upper bound on the control"),
+    "source": Option("EXPR", "the right-hand side of the Poisson equation (default: 0)"),
+    "conductivity": Option("EXPR", "its coefficient (default: 1)"),
+    "control-on": Option("TAGS", "the controlled boundary, such as bottom,right (default: all that is not fixed)"),
+    "fixed": Option("TAGS=EXPR", "given boundary values, such as left,top=0.1*y; repeatable"),
+    "observe": Option("WHERE", "where the target counts: cell tags, or a condition such as x<0.5"),
+    "control-norm": Option("NORM", "h1 (default), seminorm, l2 or slobodeckij"),
+    "robin": Option("EPS", "replace u = g by EPS du/dn + u = g; needs the norm l2 or slobodeckij"),
+    "degree": Option("P", "the element degree: 1 (default), 2 or 3"),
+    "method": Option("NAME", "reduced (default) or mixed", ("solve", "sweep", "adapt")),
+    "optimizer": Option("NAME", "preconditioned (default) or lbfgsb"),
+    "tol": Option("TOL", "for the KKT residual (default: 1e-8)"),
+    "max-iterations": Option("N", "default: 2000"),
+    "max-dofs": Option("N", "stop before a mesh with more unknowns (default: 10000)", ("adapt",)),
+    "uniform": Option(None, "refine every cell, for comparison", ("adapt",)),
+    "json": Option(None, "print one JSON object, and nothing else"),
+    "out": Option("DIR", "write the results and pictures there"),
+}
+_EXAMPLE = 'example: dbc-reduced solve --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results'
+_STATUS = "exit status: 0 solved; 1 not converged, or the methods disagree; 2 bad input"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError("command line", message)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        from .. import __version__
+
+        print(parser.prog, __version__)
+        parser.exit()
+
+
+def parse_arguments(arguments: Sequence[str]) -> tuple[str, str | None, dict[str, Any]]:
+    """The subcommand, the problem file, and the options that were given, as text."""
+    style: dict[str, Any] = {
+        "allow_abbrev": False,
+        "epilog": f"{_EXAMPLE}\n{_STATUS}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    parser = _Parser("dbc-reduced", description="Dirichlet boundary control of the Poisson equation.", **style)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for command, purpose in COMMANDS.items():
+        subparser = commands.add_parser(command, help=purpose, description=f"{purpose.capitalize()}.", **style)
+        subparser.add_argument("file", nargs="?", metavar="PROBLEM.toml", help="its keys are the option names")
+        for name, option in OPTIONS.items():
+            if command in option.commands:
+                kind: dict[str, Any] = {"action": "append" if name == "fixed" else "store", "metavar": option.metavar}
+                kind = kind if option.metavar else {"action": "store_true"}
+                subparser.add_argument(f"--{name}", dest=name, default=argparse.SUPPRESS, help=option.help, **kind)
+    known, unknown = parser.parse_known_args(_with_values_attached(arguments))
+    given = vars(known)
+    if unknown:
+        _reject(unknown[0], given["command"])
+    return given.pop("command"), given.pop("file"), given
+
+
+def _with_values_attached(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--target -x` for an option."""
+    joined: list[str] = []
+    for word in arguments:
+        option = OPTIONS.get(joined[-1][2:]) if joined and joined[-1].startswith("--") else None
+        if option and option.metavar and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _reject(word: str, command: str) -> NoReturn:
+    name = word.lstrip("-").partition("=")[0]
+    if word.startswith("--") and name in OPTIONS:
+        raise InputError(f"--{name}", f"is an option of {', '.join(OPTIONS[name].commands)}, not of {command}")
+    if word.startswith("-") and name:
+        hint = suggestion(f"--{name}", [f"--{known}" for known in OPTIONS])
+        raise InputError(word.partition("=")[0], f"unknown option{hint}")
+    raise InputError("command line", f"unexpected {word!r}; put quotes around a value that holds spaces")

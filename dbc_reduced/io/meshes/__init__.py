@@ -1,0 +1,1 @@
+"""Meshes: file → `MeshFile` → `CleanMesh` → Firedrake."""

@@ -1,0 +1,76 @@
+"""The cell shapes, in the node order of VTK and meshio."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Corners = tuple[tuple[int, ...], ...]
+
+
+def _corners(listing: str) -> Corners:
+    return tuple(tuple(map(int, word)) for word in listing.split())
+
+
+@dataclass(frozen=True)
+class Shape:
+    name: str
+    dimension: int
+    vertices: int
+    facets: Corners
+    frames: Corners  # a corner and its neighbours, in right-handed order
+    middles: Corners  # the vertices between which each second-order node lies
+
+    def straight_nodes(self, count: int) -> np.ndarray:
+        """The weights that give the first `count` nodes of a straight cell from its vertices."""
+        parents = [(vertex,) for vertex in range(self.vertices)] + list(self.middles)
+        return np.array([np.bincount(p, minlength=self.vertices) / len(p) for p in parents[:count]])
+
+
+TRIANGLE = Shape("triangle", 2, 3, _corners("01 12 20"), _corners("012"), _corners("01 12 20"))
+QUADRILATERAL = Shape(
+    "quad", 2, 4, _corners("01 12 23 30"), _corners("013 120 231 302"), _corners("01 12 23 30 0123")
+)
+TETRAHEDRON = Shape("tetra", 3, 4, _corners("021 013 123 032"), _corners("0123"), _corners("01 12 20 03 13 23"))
+HEXAHEDRON = Shape(
+    "hexahedron",
+    3,
+    8,
+    _corners("0473 1265 0154 3762 0321 4567"),
+    _corners("0134 1205 2316 3027 4750 5461 6572 7643"),
+    _corners("01 12 23 30 45 56 67 74 04 15 26 37 0473 1265 0154 3762 0321 4567 01234567"),
+)
+SHAPES = {
+    "triangle": TRIANGLE,
+    "triangle6": TRIANGLE,
+    "quad": QUADRILATERAL,
+    "quad8": QUADRILATERAL,
+    "quad9": QUADRILATERAL,
+    "tetra": TETRAHEDRON,
+    "tetra10": TETRAHEDRON,
+    "hexahedron": HEXAHEDRON,
+    "hexahedron20": HEXAHEDRON,
+    "hexahedron27": HEXAHEDRON,
+}
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Groups rows that hold the same numbers: each group's first row and size, and each row's group."""
+    keys = np.sort(rows, axis=1)
+    order = np.lexsort(keys.T)
+    starts = np.ones(len(rows), dtype=bool)
+    starts[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
+    group = np.empty(len(rows), dtype=int)
+    group[order] = np.cumsum(starts) - 1
+    return order[starts], np.bincount(group), group
+
+
+def facets_of(shape: Shape, cells: np.ndarray) -> np.ndarray:
+    return cells[:, shape.facets].reshape(-1, len(shape.facets[0]))
+
+
+def corner_volumes(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The Jacobian determinant at each frame of each cell, with the frame's longest edge as unit."""
+    frames = points[cells[:, shape.frames]]
+    edges = frames[:, :, 1:] - frames[:, :, :1]
+    longest = np.linalg.norm(edges, axis=-1).max(axis=-1)
+    return np.linalg.det(edges / np.where(longest > 0, longest, 1)[..., None, None])

@@ -1,0 +1,62 @@
+"""The pictures of several solutions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...solution import Solution
+from ..sampling import sample
+from .canvas import Picture, finish, positive, slope_guide
+from .fields import draw_mesh
+
+
+def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
+    """‖g‖ against ‖u − target‖, or against the value of the user's objective."""
+    ordered = sorted(solutions, key=lambda solution: solution.lam)
+    misfit = np.array([solution.cost - solution._penalty for solution in ordered])
+    misfit = positive(np.sqrt(2 * np.maximum(misfit, 0))) if tracking else misfit
+    size = positive([np.sqrt(2 * max(solution._penalty, 0) / solution.lam) for solution in ordered])
+    picture = Picture(5.5, 4.2)
+    axes = picture.add_subplot(title="L-curve")
+    axes.plot(misfit, size, "o-", color="black", markersize=4)
+    if np.isfinite(misfit * size).any():
+        axes.set(xscale="log" if tracking else "linear", yscale="log")
+    axes.margins(0.15)
+    places = axes.transLimits.transform(axes.transScale.transform(np.column_stack([misfit, size])))
+    labelled = np.full(2, np.inf)
+    for solution, x, y, place in list(zip(ordered, misfit, size, places, strict=True))[::-1]:
+        if not solution.converged:
+            axes.plot(x, y, "x", color="tab:red", markersize=10)
+        if (abs(place - labelled) > (0.16, 0.04)).any():  # clear of the last label
+            axes.annotate(f"λ = {solution.lam:.3g}", (x, y), (5, 4), textcoords="offset points", fontsize="small")
+            labelled = place
+    finish(axes, r"misfit $\|u - u_d\|$" if tracking else "objective", r"control norm $\|g\|$")
+    return picture
+
+
+def adaptation(solutions: Sequence[Solution]) -> Picture | None:
+    """The last mesh, beside the estimate against the unknowns."""
+    if (samples := sample(solutions[-1])) is None:
+        return None
+    picture = Picture(9.5, 4.4)
+    left, right = picture.subfigures(1, 2)
+    draw_mesh(left, samples)
+    dofs = [solution.state.function_space().dim() for solution in solutions]
+    estimates = positive([solution.estimate for solution in solutions])
+    axes = right.add_subplot()
+    axes.plot(dofs, estimates, "o-", color="black", markersize=4)
+    if len(dofs) > 1 and np.isfinite(estimates).all():
+        axes.set(xscale="log", yscale="log")
+        degree, dimension = solutions[0].state.ufl_element().degree(), samples.shape.dimension
+        slope_guide(axes, dofs, estimates, -degree / dimension, f"$N^{{-{degree}/{dimension}}}$")
+    finish(axes, "unknowns $N$", "error estimate")
+    return picture
+
+
+def error_curves(h: Sequence[float], errors: Mapping[str, Sequence[float]]) -> Picture:
+    picture = Picture(5.5, 4.2)
+    axes = picture.add_subplot(xscale="log", yscale="log")
+    for marker, (label, values) in zip("os^v", errors.items(), strict=False):
+        axes.plot(h, positive(values), f"{marker}-", markersize=4, label=label)
+    finish(axes, "mesh size $h$", "error")
+    return picture

@@ -1,0 +1,29 @@
+"""Meshes of the unit disk and ball, which stay round under refinement and at higher degree."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .topology import nodes_on
+
+_ROUND = "dbc_reduced_unit_sphere"
+
+
+def is_round(mesh: Any) -> bool:
+    return bool(mesh.topology_dm.getAttr(_ROUND))
+
+
+def rounded(mesh: Any, degree: int) -> Any:
+    """The mesh with cells of this degree, and its boundary nodes on the unit sphere.
+
+    Raising the degree one at a time moves the inner nodes too, as the optimal order needs.
+    """
+    mesh.topology_dm.setAttr(_ROUND, True)
+    everywhere = np.ones(len(mesh.exterior_facets.facets), dtype=bool)
+    points = mesh.coordinates
+    for order in range(1, degree + 1):
+        points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", order)).interpolate(points)
+        nodes = nodes_on(fd.FunctionSpace(mesh, "CG", order), everywhere)
+        points.dat.data[nodes] /= np.linalg.norm(points.dat.data_ro[nodes], axis=1, keepdims=True)
+    return fd.Mesh(points)

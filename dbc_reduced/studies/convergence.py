@@ -1,0 +1,123 @@
+"""Errors and observed orders on a sequence of meshes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..history import INTERRUPTED
+from ..isolation import private_tape
+from ..methods import solve
+from ..model.data import finite_at_nodes, frozen_datum, reject_nodes
+from ..model.discretisation import h1_norm, l2_norm
+from ..model.transfer import values_at_nodes
+from ..problem import Problem, require_problem
+from ..solution import Solution
+from ..tables import table
+
+NORMS = {"h1": "H1(Ω)", "l2": "L2(Ω)", "h_half_boundary": "H1/2(Γ)", "l2_boundary": "L2(Γ)"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConvergenceStudy:
+    """`cells`, `h` and each list in `errors` have one entry per measured mesh; h = (|Ω| / cells)^(1/d)."""
+
+    solutions: tuple[Solution, ...]
+    cells: list[int]
+    h: list[float]
+    errors: dict[str, list[float]]
+
+    @property
+    def converged(self) -> bool:
+        return all(solution.converged for solution in self.solutions)
+
+    @property
+    def orders(self) -> dict[str, list[float]]:
+        """The observed order in h from each mesh to the next."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steps = np.diff(np.log(self.h))
+            return {name: (np.diff(np.log(errors)) / steps).tolist() for name, errors in self.errors.items()}
+
+    def plot(self) -> Any:
+        """The errors against h, as a Matplotlib figure."""
+        from ..io.pictures.studies import error_curves
+
+        return error_curves(self.h, {NORMS[name]: errors for name, errors in self.errors.items()})
+
+    def __repr__(self) -> str:
+        headers, columns = ["cells"], [list(map(str, self.cells))]
+        for name, orders in self.orders.items():
+            headers += [NORMS[name], "order"]
+            columns += [[f"{error:.3e}" for error in self.errors[name]], ["", *(f"{o:.2f}" for o in orders)]]
+        return table(zip(*columns, strict=True), headers) + "\nNot every solve converged." * (not self.converged)
+
+
+def convergence_study(
+    problems: Iterable[Problem], *, exact: Callable[[Any], Any] | None = None, **options: Any
+) -> ConvergenceStudy:
+    """The state's error for one problem posed on finer and finer meshes, with the options of `solve`.
+
+    `exact` maps a mesh to the exact state on it. Without it the last problem is the reference, and
+    the other meshes should be nested in its mesh.
+    """
+    listed = list(problems) if isinstance(problems, Iterable) else []
+    if len(listed) < 2:
+        raise InputError("problems", "expected two or more problems, from the coarsest mesh to the finest")
+    for problem in listed:
+        require_problem(problem)
+    cells = [problem.mesh.comm.allreduce(int(problem.mesh.cell_set.size)) for problem in listed]
+    if any(np.diff(cells) <= 0):
+        raise InputError("problems", f"each mesh must be finer than the one before, but they have {cells} cells")
+    if exact is not None and (not callable(exact) or hasattr(exact, "ufl_shape")):
+        raise InputError("exact", "expected a function that takes a mesh and returns the exact state on it")
+
+    solutions = []
+    for problem in listed:
+        solutions.append(replace(solve(problem, **options), _factorisation=None))
+        if solutions[-1].message == INTERRUPTED:
+            raise KeyboardInterrupt
+    with private_tape():
+        if exact is None:
+            rows = [_norms(_error_to(solutions[-1].state, solution.state)) for solution in solutions[:-1]]
+        else:
+            rows = [_norms(_exact_error(exact, solution.state)) for solution in solutions]
+        cells = cells[: len(rows)]
+        h = [
+            float(fd.assemble(1 * fd.dx(problem.mesh)) / count) ** (1 / problem.mesh.geometric_dimension)
+            for problem, count in zip(listed, cells, strict=False)
+        ]
+    return ConvergenceStudy(tuple(solutions), cells, h, {name: [row[name] for row in rows] for name in NORMS})
+
+
+def _error_to(reference: Any, state: Any) -> Any:
+    space = reference.function_space()
+    values = values_at_nodes(state, space, np.ones(space.dof_dset.size, dtype=bool))
+    cause = "a coarser mesh does not cover the finest"
+    reject_nodes("problems", space, np.isnan(values), cause, "; pass exact=, or use nested meshes")
+    error = fd.Function(space)
+    error.dat.data[:] = values - reference.dat.data_ro
+    return error
+
+
+def _exact_error(exact: Callable[[Any], Any], state: Any) -> Any:
+    """One degree higher, the error of interpolating the exact state is of higher order."""
+    mesh = state.function_space().mesh()
+    space = fd.FunctionSpace(mesh, "CG", state.ufl_element().degree() + 1)
+    nodal = finite_at_nodes("exact", frozen_datum("exact", exact(mesh), mesh), space)
+    return fd.Function(space).interpolate(state - nodal)
+
+
+def _norms(error: Any) -> dict[str, float]:
+    space = error.function_space()
+    extension, u, v = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space)
+    fd.solve(
+        fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == fd.Cofunction(space.dual()),
+        extension,
+        bcs=fd.DirichletBC(space, error, "on_boundary"),
+        solver_parameters={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_atol": 0},
+    )
+    on_boundary = float(np.sqrt(fd.assemble(error**2 * fd.ds)))
+    return dict(zip(NORMS, (h1_norm(error), l2_norm(error), h1_norm(extension), on_boundary), strict=True))

@@ -1,0 +1,35 @@
+"""A series of solves."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ..solution import Solution
+from ..tables import shown, table
+
+
+class Steps(Sequence[Solution]):
+    """The solutions in the order they were made. Prints as a table."""
+
+    _columns: tuple[str, ...] = ()
+
+    def __init__(self, solutions: Iterable[Solution]) -> None:
+        self.steps = tuple(solutions)
+        self._rows = [solution.summary() for solution in self.steps]  # kept, so that one rank alone can print
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.steps[index]
+
+    @property
+    def converged(self) -> bool:
+        return all(solution.converged for solution in self.steps)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures that `--json` prints."""
+        return {"converged": self.converged, "steps": self._rows}
+
+    def __repr__(self) -> str:
+        columns = [*self._columns, "cost", "state_h1", "converged", "pde_solves", "seconds"]
+        return table([[shown(name, row[name]) for name in columns] for row in self._rows], columns)

@@ -1,0 +1,17 @@
+"""Runs every experiment but the benchmark. Without --lam, each keeps its own default."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from common import options
+
+EXPERIMENTS = (
+    "experiment_1 experiment_2 experiment_3 quadrature orders exact_solutions reduced_vs_mixed "
+    "formulations lshape estimator"
+).split()
+
+options(__doc__)
+folder = Path(__file__).parent
+failed = [name for name in EXPERIMENTS if subprocess.call([sys.executable, folder / f"{name}.py", *sys.argv[1:]])]
+raise SystemExit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -1,0 +1,77 @@
+import sys
+
+import pytest
+from helpers import TARGET, python
+
+PROBLEM = f"--mesh square:4 {TARGET} --lam 1e-2"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--lam -1", "--lam: must be a finite number above 0"),
+        ("--lam 0,01", "--lam: expected a number, got '0,01'; decimals take a point: write 0.01"),
+        ("--lam 1e-1,1e-2", "a list is for sweep"),
+        ("--target sqrt(x-0.5)", "--target: is NaN at the node (0, 0)"),
+        ("--target z", "--target: at character 1 of 'z': z does not exist on a 2D mesh"),
+        ("--target 'a\nb'", "--target: at character 3"),
+        ("--lower 1 --upper 0", "--lower: is above upper"),
+        ("--mesh square:0", "--mesh: 'square:0' needs a whole number"),
+        ("--mesh sqare:4", "did you mean 'square'"),
+        ("--mesh cube:100000", "--mesh: cube:100000 is too large"),
+        ("--mesh disk:99999999999", "too large"),
+        ("--mesh nowhere.msh", "nowhere.msh: no such file"),
+        ("--fixed left", "--fixed: expected TAGS=EXPR"),
+        ("--control-on north", "--control-on: unknown tag 'north'; the boundary tags are left (1)"),
+        ("--degree 1.5", "--degree: must be a whole number"),
+        ("--max-iterations many", "--max-iterations: expected a number"),
+        ("--method mixed --control-norm slobodeckij", "--method: the mixed method does not offer"),
+        ("--lamda 1", "--lamda: unknown option (did you mean '--lam'?)"),
+        ("--uniform", "--uniform: is an option of adapt"),
+        ("--tol", "--tol: expected one argument"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_line(cli, options, message):
+    run = cli(f"solve {PROBLEM} --json {options}")
+    assert (run.status, run.out, run.err.count("\n")) == (2, "", 1) and message in run.err
+
+
+def test_a_missing_option_is_named(cli):
+    assert "--target: is required" in cli("solve --mesh square:4 --lam 1").err
+
+
+def test_values_may_start_with_a_minus(cli):
+    run = cli("solve --mesh square:4 --target -x --lam 1 --lower -1e-2 --upper inf --json")
+    assert run.status == 0 and run.json["control_min"] == -0.01
+
+
+def test_a_bound_may_be_infinite_in_places(cli):
+    run = cli(f"compare {PROBLEM} --lower 'where(y<0.5, 0, -inf)' --json")
+    assert run.json["agree"] and run.json["reduced"]["active_lower"] > 0 > run.json["reduced"]["control_min"]
+
+
+def test_status_1_for_no_convergence_and_for_disagreement(cli):
+    run = cli(f"solve {PROBLEM} --max-iterations 1 --json")
+    assert (run.status, run.json["converged"]) == (1, False) and "did not converge" in run.err
+    run = cli(f"compare {PROBLEM} --tol 1e-2 --json")
+    assert (run.status, run.json["agree"]) == (1, False)
+
+
+def test_sweep_and_adapt_list_their_steps(cli, tmp_path):
+    run = cli(f"sweep {PROBLEM} --lam 1,0.1,1e-2 --json --out", tmp_path)
+    assert [step["lam"] for step in run.json["steps"]] == [1, 0.1, 0.01] and (tmp_path / "lcurve.png").exists()
+    steps = cli(f"adapt {PROBLEM} --uniform --max-dofs 200 --json --out", tmp_path).json["steps"]
+    assert [step["dofs"] for step in steps] == [41, 145] and steps[1]["estimate"] < steps[0]["estimate"]
+    assert (tmp_path / "adaptation.png").exists()
+
+
+def test_progress_shows_on_a_terminal(cli, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run = cli(f"solve {PROBLEM} --lower 0 --json")
+    assert run.json["converged"] and "iteration 1, residual" in run.err and "active nodes" in run.err
+
+
+def test_help_does_not_import_the_numerics():
+    run = python("-X", "importtime", "-m", "dbc_reduced", "solve", "--help")
+    assert run.returncode == 0 and "--control-norm" in run.stdout
+    assert "argparse" in run.stderr and "numpy" not in run.stderr

@@ -1,0 +1,34 @@
+import pytest
+from helpers import distance, problem_on
+
+import dbc_reduced as dbc
+from dbc_reduced.reduced import linear_solver
+
+
+@pytest.mark.parametrize("lam", [1, 1e-6])
+def test_multigrid_keeps_the_accuracy(lam, monkeypatch):
+    monkeypatch.setitem(linear_solver.DIRECT_LIMIT, 3, 100)
+    comparison = dbc.compare(problem_on("cube:10", lam=lam, lower=0))
+    assert comparison.agree and comparison.reduced._factorisation.solver._ksp.pc.getType() == "gamg"
+
+
+def test_a_loose_override_does_not_loosen_the_result():
+    problem = problem_on("square:16")
+    solution = dbc.solve(problem, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4})
+    assert solution._factorisation.solver._ksp.pc.getType() == "jacobi"
+    assert distance(solution, dbc.solve(problem, method="mixed")) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"pc_type": "no_such_thing"},
+    ],
+    ids=str,
+)
+def test_a_failed_linear_solve_is_an_error(method, parameters):
+    with pytest.raises(dbc.LinearSolveError):
+        dbc.solve(problem_on(), method=method, solver_parameters=parameters)

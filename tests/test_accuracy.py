@@ -1,0 +1,127 @@
+"""What `converged` promises."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import boundary_nodes, distance, mesh_named, moved, nodal, problem_on, saddle
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mesh_files import grid
+
+import dbc_reduced as dbc
+from dbc_reduced.io.meshes.building import build
+from dbc_reduced.io.meshes.cleaning import clean
+from dbc_reduced.io.meshes.contents import Block, MeshFile
+
+optimizers = pytest.mark.parametrize("optimizer", ["preconditioned", "lbfgsb"])
+methods = pytest.mark.parametrize("method", ["reduced", "mixed"])
+
+
+@optimizers
+@pytest.mark.parametrize("lam", [1e-6, 1e-2, 100])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-8, 0), (1e8, 0), (1, 300)])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_state_is_within_1e_6_at_any_scale(optimizer, lam, scale, offset, bounded):
+    lower = offset / (1 + lam) if bounded else None
+    problem = problem_on("square:16", lambda x, y: offset + scale * saddle(x, y), lam, lower=lower)
+    solution = dbc.solve(problem, optimizer=optimizer)
+    assert solution.converged
+    assert distance(solution, dbc.solve(problem, method="mixed")) < 1e-6
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 2**31), power=st.floats(-6, 2), width=st.floats(0, 2), source=st.booleans())
+def test_methods_agree_on_random_data_and_bounds(seed, power, width, source):
+    mesh, random = mesh_named("square:8"), np.random.default_rng(seed)
+
+    def noise():
+        return nodal(mesh, lambda x, y: random.normal(size=len(x)))
+
+    lower, upper = noise(), noise()
+    lower.dat.data[:] = 0.3 * lower.dat.data_ro - width / 2
+    upper.dat.data[:] = lower.dat.data_ro + width * np.maximum(upper.dat.data_ro + 1, 0)  # they touch in places
+    data = {"target": noise(), "lower": lower, "upper": upper, "source": noise() if source else None}
+    comparison = dbc.compare(dbc.Problem(mesh, lam=10**power, **data))
+    assert comparison.agree, comparison
+
+
+@methods
+def test_kkt_conditions(method):
+    problem = problem_on(lower=-0.1, upper=0.2)
+    solution = dbc.solve(problem, method=method)
+    nodes = boundary_nodes(solution)
+    functional = dbc.reduced_functional(problem)
+    assert functional(solution.control) == pytest.approx(solution.cost, rel=1e-10)
+    g, gradient = solution.control.dat.data_ro[nodes], functional.derivative().dat.data_ro[nodes]
+    low, high = solution.active_lower.dat.data_ro[nodes] > 0, solution.active_upper.dat.data_ro[nodes] > 0
+    assert low.any() and high.any() and (g[low] == -0.1).all() and (g[high] == 0.2).all()
+    assert (gradient[low] > 0).all() and (gradient[high] < 0).all()
+    assert abs(gradient[~low & ~high]).max() < 1e-9
+    assert solution.multiplier.dat.data_ro[nodes] == pytest.approx(gradient, abs=1e-12)
+
+
+@methods
+def test_maximum_principle_in_experiment_2(method):
+    assert dbc.solve(problem_on("square:16", lam=1, lower=0), method=method).state.dat.data_ro.min() >= 0
+
+
+@methods
+@pytest.mark.parametrize("mesh", ["square:8", "lshape:2", "cube:3"])
+def test_constant_target_gives_c_over_1_plus_lam(method, mesh):
+    solution = dbc.solve(problem_on(mesh, 3.0, lam=0.5), method=method)
+    assert solution.state.dat.data_ro == pytest.approx(2, rel=1e-7)
+
+
+@optimizers
+@pytest.mark.parametrize("initial", [None, 5.0])
+def test_zero_target_converges(optimizer, initial):
+    solution = dbc.solve(problem_on(target=0.0), optimizer=optimizer, initial=initial)
+    assert solution.converged and abs(solution.state.dat.data_ro).max() < 1e-9
+
+
+@optimizers
+@pytest.mark.parametrize("bounds", [{"lower": 2}, {"lower": 2, "upper": 2}, {"upper": -3}])
+def test_every_node_at_a_bound_converges(optimizer, bounds):
+    comparison = dbc.compare(problem_on(**bounds), optimizer=optimizer)
+    assert comparison.agree
+    assert comparison.reduced.state.dat.data_ro == pytest.approx(next(iter(bounds.values())))
+
+
+def test_experiment_3_converges_to_its_tiny_optimum():
+    mesh = mesh_named("square:16")
+    x, y = fd.pi * fd.SpatialCoordinate(mesh)
+    target = 2 * fd.pi**2 * (fd.cos(2 * x) * fd.sin(y) ** 2 + fd.sin(x) ** 2 * fd.cos(2 * y))
+    comparison = dbc.compare(dbc.Problem(mesh, target=target, lam=1))
+    assert comparison.agree
+    assert fd.norm(comparison.reduced.state) == pytest.approx(5.57e-4, rel=2e-3)
+
+
+def _with_holes():
+    points, cells = grid(24)
+    centres = points[cells].mean(axis=1)
+    holes = [abs(centres - middle).max(axis=1) < size for middle, size in ((0.25, 0.125), (0.75, 1 / 24))]
+    return build(clean(MeshFile(points, [Block("triangle", 2, cells[~np.any(holes, axis=0)])])), fd.COMM_WORLD)[0]
+
+
+SHAPES = {
+    "square:32": (lambda: dbc.read_mesh("square:32"), 60),
+    "square:64": (lambda: dbc.read_mesh("square:64"), 60),
+    "graded": (lambda: moved(dbc.read_mesh("square:24"), lambda x, y: (x**3, y**3)), 80),
+    "holes": (_with_holes, 80),
+    "small": (lambda: moved(dbc.read_mesh("square:24"), lambda x, y: (1e-3 * x, 1e-3 * y)), 80),
+    "large": (lambda: moved(dbc.read_mesh("square:24"), lambda x, y: (1e3 * x, 1e3 * y)), 80),
+    "strip 1:10": (lambda: fd.RectangleMesh(80, 8, 10, 1, diagonal="crossed"), 80),
+    "strip 1:100": (lambda: fd.RectangleMesh(400, 4, 100, 1, diagonal="crossed"), 130),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_solve_count_is_bounded_on_any_shape(shape):
+    make, most = SHAPES[shape]
+    mesh = make()
+    low, size = mesh.coordinates.dat.data_ro.min(axis=0), np.ptp(mesh.coordinates.dat.data_ro, axis=0)
+    target = nodal(mesh, lambda x, y: saddle((x - low[0]) / size[0], (y - low[1]) / size[1]))
+    for lam in (1, 1e-2, 1e-6):
+        for lower in (None, 0):
+            comparison = dbc.compare(dbc.Problem(mesh, target=target, lam=lam, lower=lower))
+            assert comparison.agree and comparison.reduced.pde_solves <= most, (lam, lower, comparison)

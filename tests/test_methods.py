@@ -1,0 +1,102 @@
+"""`solve` as a citizen of the user's script."""
+
+import signal
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import pytest
+from helpers import boundary_nodes, distance, mesh_named, nodal, problem_on, saddle
+
+import dbc_reduced as dbc
+
+solvers = pytest.mark.parametrize("options", [{}, {"optimizer": "lbfgsb"}, {"method": "mixed"}], ids=str)
+
+
+@solvers
+def test_leaves_the_callers_tape_and_functions_alone(options, capfd):
+    mesh = mesh_named("square:8")
+    target = nodal(mesh, saddle)
+    before, stamp = target.dat.data_ro.copy(), target.block_variable
+    with pyadjoint.set_working_tape() as tape, warnings.catch_warnings(action="error"):
+        pyadjoint.continue_annotation()
+        try:
+            dbc.solve(dbc.Problem(mesh, target=target, lam=1, lower=0), initial=target, **options).summary()
+            assert pyadjoint.annotate_tape() and pyadjoint.get_working_tape() is tape
+        finally:
+            pyadjoint.pause_annotation()
+    assert tape.get_blocks() == [] and target.block_variable is stamp
+    assert (target.dat.data_ro == before).all()
+    assert capfd.readouterr() == ("", "")
+
+
+@solvers
+def test_too_few_iterations_warn_and_stay_feasible(options):
+    with pytest.warns(dbc.ConvergenceWarning, match="iteration limit"):
+        solution = dbc.solve(problem_on(lower=0), max_iterations=1, **options)
+    assert not solution.converged and solution.residual > 1e-8
+    assert solution.control.dat.data_ro[boundary_nodes(solution)].min() >= 0
+
+
+@solvers
+def test_a_tolerance_below_rounding_is_not_claimed(options):
+    with pytest.warns(dbc.ConvergenceWarning):
+        assert not dbc.solve(problem_on(), tol=1e-30, **options).converged
+
+
+@solvers
+def test_ctrl_c_keeps_the_last_feasible_iterate(options):
+    def press(entry):
+        if entry.iteration == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    problem, previous = problem_on(lower=0), signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.warns(dbc.ConvergenceWarning, match="interrupted"):
+        solution = dbc.solve(problem, callback=press, **options)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert not solution.converged and solution.iterations == 1 and solution.summary()["control_min"] >= 0
+    assert dbc.reduced_functional(problem)(solution.control) == pytest.approx(solution.cost, rel=1e-10)
+
+
+@solvers
+def test_callback_sees_the_history(options):
+    seen = []
+    solution = dbc.solve(problem_on(lower=0), callback=seen.append, **options)
+    assert tuple(seen) == solution.history and seen[-1].pde_solves == solution.pde_solves
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "fast"}, {"optimizer": "bfgs"}, {"tol": 0}, {"max_iterations": -1}, {"initial": "a"}, {"callback": 1}],
+    ids=str,
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(dbc.InputError) as caught:
+        dbc.solve(problem_on(), **options)
+    assert [caught.value.subject] == list(options)
+
+
+def test_warm_start_from_a_coarser_mesh():
+    fine = problem_on("square:32", lower=0)
+    cold, warm = dbc.solve(fine), dbc.solve(fine, initial=dbc.solve(problem_on("square:16", lower=0)))
+    assert warm.history[0].residual < 0.1 * cold.history[0].residual
+    assert distance(warm, cold) < 1e-6
+
+
+def test_factorisation_is_lent_only_to_the_same_operator():
+    mesh = dbc.read_mesh("square:8")
+    first = dbc.solve(problem_on(mesh))
+    assert dbc.solve(problem_on(mesh, lam=1), initial=first)._factorisation is first._factorisation
+    assert dbc.compare(problem_on(mesh, conductivity=nodal(mesh, lambda x, y: 1 + x)), initial=first).agree
+    assert dbc.compare(problem_on(mesh, control_on="left"), initial=first).agree
+    mesh.coordinates.dat.data[:, 0] *= 3
+    assert dbc.compare(problem_on(mesh), initial=first).agree
+
+
+def test_solve_does_not_move_the_mesh_back():
+    mesh = fd.UnitSquareMesh(4, 4)
+    dbc.solve(problem_on(mesh))
+    mesh.coordinates.dat.data[:] *= 2
+    dbc.solve(problem_on(mesh))
+    assert np.ptp(mesh.coordinates.dat.data_ro) == 2

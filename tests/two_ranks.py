@@ -1,0 +1,66 @@
+"""Run by test_parallel.py, on one rank and on two. Prints one JSON object."""
+
+import json
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from helpers import problem_on
+
+import dbc_reduced as dbc
+
+comm = fd.COMM_WORLD
+
+
+def figures(solution):
+    summary = solution.summary()
+    return [summary[key] for key in ("converged", "cost", "state_h1", "control_max", "dofs", "control_dofs")]
+
+
+def island():
+    """Rank 1 owns the middle of the square, and no boundary node."""
+    if comm.size == 1:
+        return fd.UnitSquareMesh(8, 8, diagonal="crossed")
+    serial = fd.UnitSquareMesh(8, 8, diagonal="crossed", reorder=False, comm=fd.COMM_SELF)
+    centres = serial.coordinates.dat.data_ro[serial.coordinates.cell_node_map().values].mean(axis=1)
+    inner, cells = abs(centres - 0.5).max(axis=1) < 0.25, serial.cell_closure[:, -1]
+    parts = ([(~inner).sum(), inner.sum()], [*cells[~inner], *cells[inner]]) if comm.rank == 0 else ([0, 0], [])
+    return fd.UnitSquareMesh(8, 8, diagonal="crossed", distribution_parameters={"partition": parts})
+
+
+def failure_on_the_last_rank():
+    def callback(_):
+        if comm.rank == comm.size - 1:
+            raise ArithmeticError
+
+    try:
+        dbc.solve(problem_on(), callback=callback)
+    except ArithmeticError:
+        return [comm.allreduce(1) == comm.size]
+
+
+def run(folder):
+    bounded, lonely = problem_on(lower=0), problem_on(island(), lower=0)
+    partial = problem_on(lower=-0.2, source=1.0, control_on="bottom", fixed={"left": 0.1}, control_norm="l2")
+    results = {
+        "reduced": figures(dbc.solve(bounded)),
+        "lbfgsb": figures(dbc.solve(bounded, optimizer="lbfgsb")),
+        "mixed": figures(dbc.solve(bounded, method="mixed")),
+        "island": figures(dbc.solve(lonely)) + figures(dbc.solve(lonely, method="mixed")),
+        "partial": figures(dbc.solve(partial)) + figures(dbc.solve(partial, method="mixed")),
+        "dense": figures(dbc.solve(problem_on(control_norm="slobodeckij", robin=0.1))),
+        "warm": figures(dbc.solve(problem_on("square:16", lower=0), initial=dbc.solve(bounded))),
+        "adapt": figures(dbc.adapt(problem_on("lshape:2", lower=0), max_dofs=120, uniform=True)[-1]),
+        "failure": failure_on_the_last_rank(),
+    }
+    dbc.solve(bounded).save(folder / f"{comm.size}.h5")
+    results["loaded"] = figures(dbc.load(folder / "1.h5"))
+    owned = comm.allgather(int(np.count_nonzero(lonely._discrete.boundary.control_nodes)))
+    return results, owned
+
+
+if __name__ == "__main__":
+    report = run(Path(sys.argv[1]))
+    if comm.rank == 0:
+        print(json.dumps(report))
