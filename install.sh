@@ -57,13 +57,12 @@ find_or_build_firedrake() {
 # A thin environment: it holds this project, and sees the host's packages through a .pth file.
 install_project() {
   if [ "$(dirname "$host")" != "$venv/bin" ]; then
-    "$host" -m venv --without-pip "$venv"
+    "$host" -m venv "$venv"
     "$host" - >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/firedrake-host.pth" <<'PYTHON'
 import site
 for directory in site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE):
     print(f"import site; site.addsitedir({directory!r})")
 PYTHON
-    "$venv/bin/python" -m ensurepip --default-pip
   fi
   "$venv/bin/python" -m pip install --editable ".[dev]"
   "$venv/bin/python" -c 'import firedrake.adjoint'

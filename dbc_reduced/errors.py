@@ -37,4 +37,6 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def require_choice(subject: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if not isinstance(value, str) or value not in known:
-        raise InputError(subject, f"{value!r} is not one of {', '.join(known)}{suggestion(str(value), known)}")
+        raise InputError(
+            subject, f"{value!r} is not one of {', '.join(known)}{suggestion(str(value), known)}"
+        )

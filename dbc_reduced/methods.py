@@ -53,7 +53,9 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError("callback", f"expected a function, got {callback!r}")
     if solver_parameters is not None and not isinstance(solver_parameters, Mapping):
-        raise InputError("solver_parameters", f"expected a mapping of PETSc options, got {solver_parameters!r}")
+        raise InputError(
+            "solver_parameters", f"expected a mapping of PETSc options, got {solver_parameters!r}"
+        )
 
     discrete, parameters = problem._discrete, dict(solver_parameters or {})
     with private_tape(), deferred_interrupt() as interrupt:

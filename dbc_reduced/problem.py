@@ -79,7 +79,9 @@ class Problem:
         if self.target is None and self.objective is None:
             raise InputError("target", "is needed, unless there is an objective")
         if self.objective is not None and self.observe is not None:
-            raise InputError("observe", "does not go with an objective; restrict the objective's own integral")
+            raise InputError(
+                "observe", "does not go with an objective; restrict the objective's own integral"
+            )
         if self.robin is not None and not norm.on_boundary:
             raise InputError("robin", f"needs the control norm l2 or slobodeckij, not {self.control_norm}")
         if norm.dense and self.mesh.geometric_dimension != 2:
@@ -95,8 +97,12 @@ class Problem:
 
     def _fixed_values(self, name: str, value: Any) -> Mapping[Any, Datum]:
         if not isinstance(value, Mapping):
-            raise InputError(name, f"expected a mapping from tags to values, such as {{'left': 0}}, got {value!r}")
-        return MappingProxyType({as_tags(name, tags): self._datum(name, datum) for tags, datum in value.items()})
+            raise InputError(
+                name, f"expected a mapping from tags to values, such as {{'left': 0}}, got {value!r}"
+            )
+        return MappingProxyType(
+            {as_tags(name, tags): self._datum(name, datum) for tags, datum in value.items()}
+        )
 
     def _observed_part(self, name: str, value: Any) -> Any:
         if isinstance(value, ufl.classes.Condition):

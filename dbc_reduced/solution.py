@@ -92,9 +92,7 @@ class Solution:
         save(self, path)
 
 
-def package(
-    discrete: Discretisation, history: list[Iteration], message: str, **results: Any
-) -> Solution:
+def package(discrete: Discretisation, history: list[Iteration], message: str, **results: Any) -> Solution:
     """Complete a method's results with what follows from them and from the problem."""
 
     def nodal(name: str, values: np.ndarray) -> Any:

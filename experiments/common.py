@@ -7,12 +7,12 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import numpy as np  # noqa: E402
-import ufl  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
-from tabulate import tabulate  # noqa: E402
+import numpy as np
+import ufl
+from matplotlib.figure import Figure
+from tabulate import tabulate
 
-import dbc_reduced as dbc  # noqa: E402
+import dbc_reduced as dbc
 
 
 def options(description: str | None, lam: float = 1.0) -> argparse.Namespace:

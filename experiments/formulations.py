@@ -27,7 +27,9 @@ for name, keywords in FORMULATIONS.items():
     controls.plot(*around_the_square(study.solutions[-1]), label=name)
     errors.loglog(study.h, study.errors["h1"], "o-", markersize=4, label=name)
 
-    [raised] = problems("square", sizes[-2:-1], lambda mesh: paper_target(mesh) + 10, lam=chosen.lam, **keywords)
+    [raised] = problems(
+        "square", sizes[-2:-1], lambda mesh: paper_target(mesh) + 10, lam=chosen.lam, **keywords
+    )
     plain, raised, finest = study.solutions[-2], converged(dbc.solve(raised)), study.solutions[-1]
     shifts.append(
         {
@@ -38,7 +40,9 @@ for name, keywords in FORMULATIONS.items():
             "finest_seconds": finest.seconds,
         }
     )
-controls.set(xlabel="arc length, counter-clockwise from (0, 0)", ylabel="control $g$", title=f"λ = {chosen.lam:g}")
+controls.set(
+    xlabel="arc length, counter-clockwise from (0, 0)", ylabel="control $g$", title=f"λ = {chosen.lam:g}"
+)
 errors.set(xlabel="mesh size $h$", ylabel="H1 error of the state")
 report(chosen.out / "formulations", rows)
 report(chosen.out / "formulations_costs", shifts)

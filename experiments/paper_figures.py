@@ -3,7 +3,10 @@
 import numpy as np
 from common import converged, dbc, guide, panels, problems, report, save, study_rows
 
-METHODS = {"reduced": {"linestyle": "-", "marker": "o", "fillstyle": "none"}, "mixed": {"linestyle": "", "marker": "+"}}
+METHODS = {
+    "reduced": {"linestyle": "-", "marker": "o", "fillstyle": "none"},
+    "mixed": {"linestyle": "", "marker": "+"},
+}
 
 
 def errors(path, chosen, target, powers, exact=None, **bounds) -> None:
@@ -16,7 +19,9 @@ def errors(path, chosen, target, powers, exact=None, **bounds) -> None:
         study = converged(dbc.convergence_study(posed, exact=exact, method=method))
         rows += study_rows(study, method=method, lam=chosen.lam)
         for norm, name, colour in (("h1", r"$H^1(\Omega)$", "C0"), ("l2", r"$L_2(\Omega)$", "C3")):
-            axes.loglog(study.cells, np.square(study.errors[norm]), color=colour, label=f"{name}, {method}", **style)
+            axes.loglog(
+                study.cells, np.square(study.errors[norm]), color=colour, label=f"{name}, {method}", **style
+            )
     for norm, power, offset in zip(("h1", "l2"), powers, (6, 0.15), strict=True):
         guide(axes, study.cells, np.square(study.errors[norm]), power, f"$N^{{{power}}}$", offset)
     report(path, rows)

@@ -14,10 +14,17 @@ for colour, lam in enumerate(dict.fromkeys([chosen.lam, 1e-2, 1e-6])):
         series = []
         for problem in problems("square", sizes, paper_target, lam=lam, **limits):
             result = dbc.compare(problem)
-            row = {"lam": lam, "bounds": bounds, "dofs": result.mixed.summary()["dofs"], "agree": result.agree}
+            row = {
+                "lam": lam,
+                "bounds": bounds,
+                "dofs": result.mixed.summary()["dofs"],
+                "agree": result.agree,
+            }
             for side in (result.reduced, result.mixed):
                 row |= {f"{side.method}_solves": side.pde_solves, f"{side.method}_seconds": side.seconds}
-            series.append(row | {"speed_up": result.mixed.seconds / result.reduced.seconds} | result.differences)
+            series.append(
+                row | {"speed_up": result.mixed.seconds / result.reduced.seconds} | result.differences
+            )
         for axes, key in ((agreement, "state"), (work, "reduced_solves"), (speed, "speed_up")):
             curve = [row["dofs"] for row in series], [row[key] for row in series]
             axes.plot(*curve, style, color=f"C{colour}", markersize=4, label=f"λ = {lam:g}, bounds: {bounds}")

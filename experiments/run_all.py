@@ -6,12 +6,22 @@ from pathlib import Path
 
 from common import options
 
-EXPERIMENTS = (
-    "experiment_1 experiment_2 experiment_3 quadrature orders exact_solutions reduced_vs_mixed "
-    "formulations lshape estimator"
-).split()
+EXPERIMENTS = [
+    "experiment_1",
+    "experiment_2",
+    "experiment_3",
+    "quadrature",
+    "orders",
+    "exact_solutions",
+    "reduced_vs_mixed",
+    "formulations",
+    "lshape",
+    "estimator",
+]
 
 options(__doc__)
 folder = Path(__file__).parent
-failed = [name for name in EXPERIMENTS if subprocess.call([sys.executable, folder / f"{name}.py", *sys.argv[1:]])]
+failed = [
+    name for name in EXPERIMENTS if subprocess.call([sys.executable, folder / f"{name}.py", *sys.argv[1:]])
+]
 raise SystemExit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -53,7 +53,9 @@ def boundary_nodes(solution):
 
 def python(*arguments, ranks=1, **keywords):
     """A new process, which must not take this one's MPI variables for its own."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_"))}
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_"))
+    }
     environment |= {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

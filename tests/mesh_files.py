@@ -57,12 +57,25 @@ def gmsh_text(points, blocks, names=(), version="2.2", extra=""):
     else:
         blocks = sorted(blocks, key=lambda block: dimensions[block[0]])
         entities = [row(i, [0] * 6, len(tags), tags, 0) for i, (_, _, tags) in enumerate(blocks, 1)]
-        sections["Entities"] = [row(np.bincount([dimensions[block[0]] for block in blocks], minlength=4)), *entities]
-        sections["Nodes"] = [row(1, count, 1, count), row(2, 1, 0, count), *range(1, count + 1), *map(row, in_3d(points))]
+        sections["Entities"] = [
+            row(np.bincount([dimensions[block[0]] for block in blocks], minlength=4)),
+            *entities,
+        ]
+        sections["Nodes"] = [
+            row(1, count, 1, count),
+            row(2, 1, 0, count),
+            *range(1, count + 1),
+            *map(row, in_3d(points)),
+        ]
         total = sum(len(cells) for _, cells, _ in blocks)
         numbers = iter(range(1, total + 1))
         sections["Elements"] = [row(len(blocks), total, 1, total)]
         for i, (kind, cells, _) in enumerate(blocks, 1):
             sections["Elements"].append(row(dimensions[kind], i, GMSH_TYPES[kind], len(cells)))
             sections["Elements"] += [row(next(numbers), cell + 1) for cell in cells]
-    return "".join("\n".join(map(str, [f"${name}", *lines, f"$End{name}\n"])) for name, lines in sections.items()) + extra
+    return (
+        "".join(
+            "\n".join(map(str, [f"${name}", *lines, f"$End{name}\n"])) for name, lines in sections.items()
+        )
+        + extra
+    )

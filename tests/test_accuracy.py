@@ -39,7 +39,9 @@ def test_methods_agree_on_random_data_and_bounds(seed, power, width, source):
 
     lower, upper = noise(), noise()
     lower.dat.data[:] = 0.3 * lower.dat.data_ro - width / 2
-    upper.dat.data[:] = lower.dat.data_ro + width * np.maximum(upper.dat.data_ro + 1, 0)  # they touch in places
+    upper.dat.data[:] = lower.dat.data_ro + width * np.maximum(
+        upper.dat.data_ro + 1, 0
+    )  # they touch in places
     data = {"target": noise(), "lower": lower, "upper": upper, "source": noise() if source else None}
     comparison = dbc.compare(dbc.Problem(mesh, lam=10**power, **data))
     assert comparison.agree, comparison
@@ -100,7 +102,9 @@ def _with_holes():
     points, cells = grid(24)
     centres = points[cells].mean(axis=1)
     holes = [abs(centres - middle).max(axis=1) < size for middle, size in ((0.25, 0.125), (0.75, 1 / 24))]
-    return build(clean(MeshFile(points, [Block("triangle", 2, cells[~np.any(holes, axis=0)])])), fd.COMM_WORLD)[0]
+    return build(
+        clean(MeshFile(points, [Block("triangle", 2, cells[~np.any(holes, axis=0)])])), fd.COMM_WORLD
+    )[0]
 
 
 SHAPES = {

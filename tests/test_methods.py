@@ -68,7 +68,14 @@ def test_callback_sees_the_history(options):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "fast"}, {"optimizer": "bfgs"}, {"tol": 0}, {"max_iterations": -1}, {"initial": "a"}, {"callback": 1}],
+    [
+        {"method": "fast"},
+        {"optimizer": "bfgs"},
+        {"tol": 0},
+        {"max_iterations": -1},
+        {"initial": "a"},
+        {"callback": 1},
+    ],
     ids=str,
 )
 def test_bad_options_are_named(options):

@@ -23,14 +23,22 @@ def test_two_ranks_give_the_serial_answers(tmp_path):
 def test_the_command_prints_and_writes_once(cli, tmp_path):
     points, cells = grid(6)
     mesh = write(tmp_path / "a.vtu", points, [("triangle", cells)], point_data={"T": points @ [1, -1]})
-    line = [*"compare --target field:T --lam 1e-2 --lower 0 --json --mesh".split(), mesh, "--out"]
+    line = [
+        *["compare", "--target", "field:T", "--lam", "1e-2", "--lower", "0", "--json", "--mesh"],
+        mesh,
+        "--out",
+    ]
     run = python("-m", "dbc_reduced", *line, tmp_path / "two", ranks=2)
     assert (run.returncode, run.stderr) == (0, "") and json.loads(run.stdout)["agree"]
     cli("", *line, tmp_path / "one")
-    one, two = (np.loadtxt(tmp_path / name / "control.csv", delimiter=",", skiprows=1) for name in ("one", "two"))
+    one, two = (
+        np.loadtxt(tmp_path / name / "control.csv", delimiter=",", skiprows=1) for name in ("one", "two")
+    )
     assert two == pytest.approx(one, abs=1e-7)
 
 
 def test_a_fault_that_one_rank_finds_ends_both():
-    run = python("-m", "dbc_reduced", *"solve --mesh nowhere.msh --target x --lam 1".split(), ranks=2)
+    run = python(
+        "-m", "dbc_reduced", *["solve", "--mesh", "nowhere.msh", "--target", "x", "--lam", "1"], ranks=2
+    )
     assert run.returncode == 2 and run.stderr.count("no such file") == 1

@@ -25,7 +25,9 @@ def island():
     serial = fd.UnitSquareMesh(8, 8, diagonal="crossed", reorder=False, comm=fd.COMM_SELF)
     centres = serial.coordinates.dat.data_ro[serial.coordinates.cell_node_map().values].mean(axis=1)
     inner, cells = abs(centres - 0.5).max(axis=1) < 0.25, serial.cell_closure[:, -1]
-    parts = ([(~inner).sum(), inner.sum()], [*cells[~inner], *cells[inner]]) if comm.rank == 0 else ([0, 0], [])
+    parts = (
+        ([(~inner).sum(), inner.sum()], [*cells[~inner], *cells[inner]]) if comm.rank == 0 else ([0, 0], [])
+    )
     return fd.UnitSquareMesh(8, 8, diagonal="crossed", distribution_parameters={"partition": parts})
 
 

@@ -25,12 +25,16 @@ class Option:
 OPTIONS = {
     "mesh": Option("MESH", "a mesh file, or square:N, cube:N, lshape:N, disk:LEVEL or ball:LEVEL"),
     "target": Option("EXPR", "the state to come close to"),
-    "lam": Option("LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"),
+    "lam": Option(
+        "LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"
+    ),
     "lower": Option("EXPR", "the lower bound on the control"),
     "upper": Option("EXPR", "the upper bound on the control"),
     "source": Option("EXPR", "the right-hand side of the Poisson equation (default: 0)"),
     "conductivity": Option("EXPR", "its coefficient (default: 1)"),
-    "control-on": Option("TAGS", "the controlled boundary, such as bottom,right (default: all that is not fixed)"),
+    "control-on": Option(
+        "TAGS", "the controlled boundary, such as bottom,right (default: all that is not fixed)"
+    ),
     "fixed": Option("TAGS=EXPR", "given boundary values, such as left,top=0.1*y; repeatable"),
     "observe": Option("WHERE", "where the target counts: cell tags, or a condition such as x<0.5"),
     "control-norm": Option("NORM", "h1 (default), seminorm, l2 or slobodeckij"),
@@ -45,7 +49,9 @@ OPTIONS = {
     "json": Option(None, "print one JSON object, and nothing else"),
     "out": Option("DIR", "write the results and pictures there"),
 }
-_EXAMPLE = 'example: dbc-reduced solve --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results'
+_EXAMPLE = (
+    'example: dbc-reduced solve --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results'
+)
 _STATUS = "exit status: 0 solved; 1 not converged, or the methods disagree; 2 bad input"
 
 
@@ -55,7 +61,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
         from .. import __version__
 
         print(parser.prog, __version__)
@@ -69,17 +75,30 @@ def parse_arguments(arguments: Sequence[str]) -> tuple[str, str | None, dict[str
         "epilog": f"{_EXAMPLE}\n{_STATUS}",
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
-    parser = _Parser("dbc-reduced", description="Dirichlet boundary control of the Poisson equation.", **style)
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser = _Parser(
+        "dbc-reduced", description="Dirichlet boundary control of the Poisson equation.", **style
+    )
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version and exit"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     for command, purpose in COMMANDS.items():
-        subparser = commands.add_parser(command, help=purpose, description=f"{purpose.capitalize()}.", **style)
-        subparser.add_argument("file", nargs="?", metavar="PROBLEM.toml", help="its keys are the option names")
+        subparser = commands.add_parser(
+            command, help=purpose, description=f"{purpose.capitalize()}.", **style
+        )
+        subparser.add_argument(
+            "file", nargs="?", metavar="PROBLEM.toml", help="its keys are the option names"
+        )
         for name, option in OPTIONS.items():
             if command in option.commands:
-                kind: dict[str, Any] = {"action": "append" if name == "fixed" else "store", "metavar": option.metavar}
+                kind: dict[str, Any] = {
+                    "action": "append" if name == "fixed" else "store",
+                    "metavar": option.metavar,
+                }
                 kind = kind if option.metavar else {"action": "store_true"}
-                subparser.add_argument(f"--{name}", dest=name, default=argparse.SUPPRESS, help=option.help, **kind)
+                subparser.add_argument(
+                    f"--{name}", dest=name, default=argparse.SUPPRESS, help=option.help, **kind
+                )
     known, unknown = parser.parse_known_args(_with_values_attached(arguments))
     given = vars(known)
     if unknown:
@@ -102,7 +121,9 @@ def _with_values_attached(arguments: Sequence[str]) -> list[str]:
 def _reject(word: str, command: str) -> NoReturn:
     name = word.lstrip("-").partition("=")[0]
     if word.startswith("--") and name in OPTIONS:
-        raise InputError(f"--{name}", f"is an option of {', '.join(OPTIONS[name].commands)}, not of {command}")
+        raise InputError(
+            f"--{name}", f"is an option of {', '.join(OPTIONS[name].commands)}, not of {command}"
+        )
     if word.startswith("-") and name:
         hint = suggestion(f"--{name}", [f"--{known}" for known in OPTIONS])
         raise InputError(word.partition("=")[0], f"unknown option{hint}")

@@ -70,8 +70,12 @@ def _as_option(subject: str, name: str, value: Any) -> Any:
             raise InputError(subject, f"expected true or false, got {value!r}")
         return value
     if name == "fixed" and isinstance(value, dict):
-        if misplaced := [key for key in value if key.lower() in ("mesh", "target", "lam", "source", "control-on")]:
-            raise InputError(subject, f"holds the key {misplaced[0]!r}; put the [fixed] table last in the file")
+        if misplaced := [
+            key for key in value if key.lower() in ("mesh", "target", "lam", "source", "control-on")
+        ]:
+            raise InputError(
+                subject, f"holds the key {misplaced[0]!r}; put the [fixed] table last in the file"
+            )
         return [f"{tags}={_as_text(subject, datum)}" for tags, datum in value.items()]
     entries = value if isinstance(value, list) and name in ("fixed", *_LISTS) else [value]
     texts = [_as_text(subject, entry) for entry in entries]

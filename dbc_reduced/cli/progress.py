@@ -21,7 +21,9 @@ class Progress:
     def __call__(self, entry: Iteration) -> None:
         self._solves += entry.iteration == 0
         which = f"solve {self._solves}, " if self._solves > 1 else ""
-        self.stage(f"{which}iteration {entry.iteration}, residual {entry.residual:.1e}, {entry.active} active nodes")
+        self.stage(
+            f"{which}iteration {entry.iteration}, residual {entry.residual:.1e}, {entry.active} active nodes"
+        )
 
     def close(self) -> None:
         self._line.close()

@@ -23,7 +23,9 @@ class Settings:
     def __init__(self, command: str, file: str | None, options: dict[str, Any]) -> None:
         self._command, self._file, self._options = command, file, options
         from_file = {} if file is None else on_root(MPI.COMM_WORLD, lambda: read_problem_file(Path(file)))
-        self.values = {name: text for name, text in (from_file | options).items() if command in OPTIONS[name].commands}
+        self.values = {
+            name: text for name, text in (from_file | options).items() if command in OPTIONS[name].commands
+        }
 
     def place_of(self, subject: str) -> str:
         """Where the user set the argument that an error names."""

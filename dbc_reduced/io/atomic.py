@@ -61,14 +61,15 @@ def _move_in(scratch: Path, folder: Path) -> None:
 
 def require_writable(folder: Path, comm: MPI.Comm) -> None:
     """Try the folder out, and leave nothing behind."""
-    missing = on_root(comm, lambda: [path for path in (folder, *folder.parents) if not os.path.exists(path)])
 
-    def try_out(scratch: Path) -> None:
-        (scratch / "probe").write_bytes(bytes(4096))
-        (scratch / "probe").unlink()
+    def try_out() -> None:
+        missing = [
+            path for path in (folder, *folder.parents) if not os.path.exists(path) and path.name != ".."
+        ]
+        with staged(folder, MPI.COMM_SELF) as scratch:
+            (scratch / "probe").write_bytes(bytes(4096))
+            (scratch / "probe").unlink()
+        for path in missing:
+            path.rmdir()
 
-    with staged(folder, comm) as scratch:
-        on_root(comm, lambda: try_out(scratch))
-    on_root(comm, lambda: [path.rmdir() for path in missing if path.name != ".."])
-
-
+    on_root(comm, try_out)

@@ -22,9 +22,19 @@ from .text import require_file
 
 FORMAT_VERSION = 1
 RECORD = "dbc_reduced"
-_SCALARS = (
-    "cost converged residual iterations pde_solves method lam message seconds estimate _penalty".split()
-)
+_SCALARS = [
+    "cost",
+    "converged",
+    "residual",
+    "iterations",
+    "pde_solves",
+    "method",
+    "lam",
+    "message",
+    "seconds",
+    "estimate",
+    "_penalty",
+]
 
 
 @private_tape()
@@ -48,7 +58,9 @@ def save(solution: Solution, path: str | PathLike[str]) -> None:
     with staged(path.parent, mesh.comm) as scratch:
         with fd.CheckpointFile(str(scratch / path.name), "w", comm=mesh.comm) as checkpoint:
             checkpoint.save_mesh(mesh)
-            for name, function in ({name: getattr(solution, name) for name in FIELDS} | solution._inputs).items():
+            for name, function in (
+                {name: getattr(solution, name) for name in FIELDS} | solution._inputs
+            ).items():
                 checkpoint.save_function(function, name=name)
         on_root(mesh.comm, lambda: append_record(scratch / path.name))
 
@@ -78,6 +90,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         raise InputError(str(path), "is damaged, or was not written by Solution.save") from None
     if version > FORMAT_VERSION:
         raise InputError(
-            str(path), f"has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade it"
+            str(path),
+            f"has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade it",
         )
     return json.loads(text)

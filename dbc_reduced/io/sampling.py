@@ -12,7 +12,12 @@ from ..model.topology import node_coordinates, nodes_on, reference_nodes
 from ..solution import FIELDS, Solution
 from .meshes.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
 
-_SHAPES = {"triangle": TRIANGLE, "quadrilateral": QUADRILATERAL, "tetrahedron": TETRAHEDRON, "hexahedron": HEXAHEDRON}
+_SHAPES = {
+    "triangle": TRIANGLE,
+    "quadrilateral": QUADRILATERAL,
+    "tetrahedron": TETRAHEDRON,
+    "hexahedron": HEXAHEDRON,
+}
 _BOX = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
@@ -67,7 +72,9 @@ def _linear_cells(shape: Shape, space: Any) -> list[list[int]]:
         patterns = [np.cumsum([0 * path[0], *path], axis=0) for path in steps]
     node = {tuple(index): number for number, index in enumerate(lattice)}
     candidates = ([tuple(corner) for corner in base + pattern] for base in lattice for pattern in patterns)
-    return [[node[corner] for corner in cell] for cell in candidates if all(corner in node for corner in cell)]
+    return [
+        [node[corner] for corner in cell] for cell in candidates if all(corner in node for corner in cell)
+    ]
 
 
 def boundary_loops(samples: Samples) -> list[np.ndarray]:

@@ -33,9 +33,9 @@ def read_bytes(path: Path) -> bytes:
 def plain_text(data: bytes) -> bytes:
     """UTF-16 and UTF-32 as UTF-8, with LF line ends and no marks. Binary data pass unchanged."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    start = data[:16]
-    if encoding is None and 0 in start and (any(start[::2]) != any(start[1::2])):
-        encoding = "utf-16-le" if start[0] else "utf-16-be"
+    even, odd = data[:16:2], data[1:16:2]
+    if encoding is None and odd and ((all(even) and not any(odd)) or (all(odd) and not any(even))):
+        encoding = "utf-16-le" if all(even) else "utf-16-be"
     if encoding is not None:
         data = data.decode(encoding, errors="replace").encode()
     while data.startswith(codecs.BOM_UTF8):

@@ -80,10 +80,16 @@ def _violators(discrete: Discretisation, point: SaddlePoint, side: np.ndarray) -
 
 
 def _violation(
-    discrete: Discretisation, system: SaddleSystem, point: SaddlePoint, beyond: np.ndarray, released: np.ndarray
+    discrete: Discretisation,
+    system: SaddleSystem,
+    point: SaddlePoint,
+    beyond: np.ndarray,
+    released: np.ndarray,
 ) -> float:
     """The largest violation, as a change of the control relative to its size."""
     feasible = np.clip(point.control, discrete.lower, discrete.upper)
-    changes = np.concatenate([(point.control - feasible)[beyond], point.multiplier[released] / system.diagonal[released]])
+    changes = np.concatenate(
+        [(point.control - feasible)[beyond], point.multiplier[released] / system.diagonal[released]]
+    )
     worst = max(global_max(discrete.comm, abs(changes)), 0)
     return worst and worst / max(global_max(discrete.comm, abs(point.control)), worst)

@@ -1,6 +1,6 @@
 """The paper's saddle system, with prescribed values on a changing set of nodes.
 
-    (χu, v) + λ⟨u, v⟩ + (κ∇φ, ∇v) = (χ(u_d − u_f), v)        (κ∇u, ∇ψ) = 0
+(χu, v) + λ⟨u, v⟩ + (κ∇φ, ∇v) = (χ(u_d − u_f), v)        (κ∇u, ∇ψ) = 0
 """
 
 from dataclasses import dataclass
@@ -63,9 +63,13 @@ class _DirectSolver:
             with self._options.inserted_options():
                 self._ksp.solve(self._load, self._step)
         except PETSc.Error as error:
-            raise LinearSolveError(f"the mixed method's solver failed: {str(error).splitlines()[-1]}") from error
+            raise LinearSolveError(
+                f"the mixed method's solver failed: {str(error).splitlines()[-1]}"
+            ) from error
         if self._ksp.getConvergedReason() < 0 or not np.isfinite(self._step.norm()):
-            raise LinearSolveError(f"the mixed method's solve failed: PETSc reason {self._ksp.getConvergedReason()}")
+            raise LinearSolveError(
+                f"the mixed method's solve failed: PETSc reason {self._ksp.getConvergedReason()}"
+            )
         return np.where(self._held, 0, self._step.array_r)
 
 
@@ -87,7 +91,9 @@ class SaddleSystem:
         self._unknown = fd.Function(pair)
         self._action = operator(*fd.split(self._unknown))
         load = discrete.weight * discrete.target * v * discrete.target_dx
-        self._load = np.concatenate(fd.assemble(load - discrete.observed(self.uncontrolled_state, v)).dat.data_ro)
+        self._load = np.concatenate(
+            fd.assemble(load - discrete.observed(self.uncontrolled_state, v)).dat.data_ro
+        )
         self.diagonal = np.split(self._solver.matrix.getDiagonal().array, 2)[0]
         stiffness = discrete.stiffness(fd.TrialFunction(discrete.space), fd.TestFunction(discrete.space))
         self._stiffness_diagonal = fd.assemble(stiffness, diagonal=True).dat.data_ro

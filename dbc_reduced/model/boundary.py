@@ -42,7 +42,9 @@ class Boundary:
     def _fix(self, tags: tuple[Tag, ...], datum: Datum) -> None:
         facets = np.any(list(select(self.mesh, "facet", "fixed", tags).values()), axis=0)
         nodes = nodes_on(self.space, facets)
-        self.fixed_values.dat.data[nodes] = finite_at_nodes("fixed", datum, self.space, nodes).dat.data_ro[nodes]
+        self.fixed_values.dat.data[nodes] = finite_at_nodes("fixed", datum, self.space, nodes).dat.data_ro[
+            nodes
+        ]
         self.fixed_facets |= facets
         self.fixed_nodes |= nodes
 

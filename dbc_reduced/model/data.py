@@ -102,7 +102,9 @@ def finite_at_nodes(subject: str, datum: Datum, space: Any, where: np.ndarray | 
     nodal = at_nodes(subject, datum, space)
     values = nodal.dat.data_ro
     reject_nodes(subject, space, np.isnan(values) & where, "is NaN")
-    reject_nodes(subject, space, np.isinf(values) & where, "is infinite", "; cap a singularity with min or max")
+    reject_nodes(
+        subject, space, np.isinf(values) & where, "is infinite", "; cap a singularity with min or max"
+    )
     return nodal
 
 

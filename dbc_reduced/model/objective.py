@@ -26,7 +26,8 @@ class Objective:
         if any(domain is not space.mesh() for domain in extract_domains(form)):
             raise InputError("objective", "holds data from another mesh")
 
-        copies, integrals = {}, []
+        copies: dict[Any, Any] = {}
+        integrals = []
         for integral in form.integrals():
             copies |= copies_of_inputs(integral.integrand())
             estimate = min(polynomial_degree(integral.integrand()), 4 * space.ufl_element().degree() + 6)

@@ -102,7 +102,9 @@ def _near_pairs(edges: Edges, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return blocks * np.where(a == b, 1, 2)[:, None, None]
 
 
-def _integrate(edges: Edges, a: np.ndarray, b: np.ndarray, start: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _integrate(
+    edges: Edges, a: np.ndarray, b: np.ndarray, start: np.ndarray, width: np.ndarray
+) -> np.ndarray:
     # Rules of different orders share no point, so s ≠ t.
     (s, weights_s), (t, weights_t) = _gauss(GAUSS_POINTS), _gauss(GAUSS_POINTS + 1)
     x, speed_x, basis_x = edges.sample(a, start[:, :1] + width[:, :1] * s)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 from ..parallel import global_count, global_max
-from .topology import facet_nodes
+from .topology import cellwise_space, facet_nodes
 
 Kind = Literal["facet", "cell"]
 Tag = int | str
@@ -98,7 +98,7 @@ def _unknown(word: str, kind: Kind, names: dict[str, list[int]], parts: Iterable
 
 def cell_indicator(mesh: Any, subject: str, tags: Iterable[Tag]) -> Any:
     """A function that is 1 on the tagged cells and 0 on the others."""
-    space = fd.FunctionSpace(mesh, "DG", 0)
+    space = cellwise_space(mesh)
     cells = np.any(list(select(mesh, "cell", subject, tags).values()), axis=0)
     indicator = fd.Function(space)
     indicator.dat.data_with_halos[space.cell_node_map().values_with_halo[cells]] = 1

@@ -94,6 +94,10 @@ def reference_nodes(space: Any) -> np.ndarray:
     return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
 
 
+def cellwise_space(mesh: Any, degree: int = 0) -> Any:
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
+
+
 def is_affine(mesh: Any) -> bool:
     return bool(mesh.ufl_cell().is_simplex and geometry_degree(mesh) == 1)
 

@@ -16,4 +16,6 @@ def values_at_nodes(function: Any, space: Any, nodes: np.ndarray) -> np.ndarray:
     if mesh is space.mesh():
         return fd.Function(space).interpolate(function).dat.data_ro[nodes]
     points = node_coordinates(space).dat.data_ro[nodes]
-    return fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", redundant=False).evaluate(function)
+    return fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", redundant=False).evaluate(
+        function
+    )

@@ -83,7 +83,9 @@ class AlgebraicBlock(Block):
         self, inputs: list, hessian_inputs: list, adj_inputs: list, variable: Any, *_: Any
     ) -> Any:
         curvature = self._quadratic(variable.tlm_value.dat.data_ro)
-        return self._dual(float(hessian_inputs[0]) * self._gradient(inputs[0]) + float(adj_inputs[0]) * curvature)
+        return self._dual(
+            float(hessian_inputs[0]) * self._gradient(inputs[0]) + float(adj_inputs[0]) * curvature
+        )
 
     def _gradient(self, argument: Any) -> np.ndarray | float:
         return self._linear + self._quadratic(argument.dat.data_ro)

@@ -37,7 +37,9 @@ class Factorisation:
 
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
         matrix = fd.assemble(_state_operator(discrete, u, v), mat_type="aij").petscmat
-        rows, columns = (owned_rows(self.space, n) for n in (np.ones_like(self.prescribed), self._control_nodes))
+        rows, columns = (
+            owned_rows(self.space, n) for n in (np.ones_like(self.prescribed), self._control_nodes)
+        )
         if discrete.robin is None:
             self.coupling = matrix.createSubMatrix(rows, columns)
             self.coupling.scale(-1)

@@ -41,7 +41,7 @@ class TapedCost:
                 self._penalised = record(LinearBlock(restriction, control), fd.Function(discrete.space))
 
             penalty = 0.5 * discrete.penalty(self._penalised, self._penalised)
-            self._dense_penalty = self._record_dense_penalty() if discrete.norm.dense else 0.0
+            self._dense_penalty: Any = self._record_dense_penalty() if discrete.norm.dense else 0.0
             form, remainder, constant = self._tracking()
             variables = [self._extension, self._penalised]
             cost = record(FormBlock(form + penalty, variables), AdjFloat(0))

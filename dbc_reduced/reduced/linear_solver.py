@@ -33,7 +33,11 @@ class LinearSolver:
         chosen = default_parameters(matrix.getSize()[0], dimension, matrix.comm.size)
         if "pc_type" in overrides:
             direct = overrides["pc_type"] in ("lu", "cholesky")
-            chosen = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"} if direct else {"ksp_type": "cg"}
+            chosen = (
+                {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
+                if direct
+                else {"ksp_type": "cg"}
+            )
         self._options = OptionsManager(KRYLOV_DEFAULTS | chosen | overrides, default_prefix="dbc_reduced_")
 
         matrix.setOption(PETSc.Mat.Option.SPD, True)

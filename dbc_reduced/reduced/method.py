@@ -100,7 +100,9 @@ class _Oracle:
             return Curvature(layout.gather(np.ones(len(layout.nodes))), self._volume)
         weight, mass = self._lumped_curvature()
         nodal = fd.Function(discrete.space).interpolate(weight).dat.data_ro
-        return Curvature(layout.gather(np.maximum(nodal, 0)), discrete.comm.allreduce(weight.dat.data_ro @ mass))
+        return Curvature(
+            layout.gather(np.maximum(nodal, 0)), discrete.comm.allreduce(weight.dat.data_ro @ mass)
+        )
 
     def _lumped_curvature(self) -> tuple[Any, np.ndarray]:
         """c = J''(u)[1, v] / (1, v) for the hat functions v, from the objective's cell integrals."""
@@ -125,7 +127,9 @@ class _Oracle:
         discrete = self._discrete
         assert discrete.objective is not None
         weight, mass = self._lumped_curvature()
-        slope = ufl.derivative(discrete.objective(self.state), self.state, fd.TestFunction(weight.function_space()))
+        slope = ufl.derivative(
+            discrete.objective(self.state), self.state, fd.TestFunction(weight.function_space())
+        )
         load = fd.assemble(slope).dat.data_ro
         size = math.sqrt(discrete.comm.allreduce(load @ (load / mass)))
         return size / (global_max(discrete.comm, weight.dat.data_ro) + discrete.lam)

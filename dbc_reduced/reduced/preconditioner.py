@@ -49,7 +49,9 @@ class Preconditioner:
             ]
             lowest = 1 / np.maximum(np.linalg.norm(extents, axis=0), np.sqrt(mass))
         laplacian = self._laplacian.copy()
-        laplacian.data[abs(laplacian.data) < 1e-13 * np.repeat(laplacian.diagonal(), np.diff(laplacian.indptr))] = 0
+        laplacian.data[
+            abs(laplacian.data) < 1e-13 * np.repeat(laplacian.diagonal(), np.diff(laplacian.indptr))
+        ] = 0
         laplacian.eliminate_zeros()
         return Spectrum(laplacian, self._mass, lowest[piece], self._bodies)
 

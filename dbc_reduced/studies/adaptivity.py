@@ -16,7 +16,7 @@ from ..parallel import global_max
 from ..problem import Problem, require_problem
 from ..solution import Solution
 from .estimator import require_estimator, squared_indicators
-from .refinement import Refinement
+from .refinement import Refinement, require_refinable
 from .steps import Steps
 
 
@@ -40,11 +40,10 @@ def adapt(
     """
     require_problem(problem)
     require_estimator(problem)
+    require_refinable(problem)
     max_dofs = whole_number("max_dofs", max_dofs, 1)
     if isinstance(theta, bool) or not isinstance(theta, Real) or not 0 < float(theta) <= 1:
         raise InputError("theta", f"must be above 0 and at most 1, got {theta!r}")
-    if not problem.mesh.ufl_cell().is_simplex:
-        raise InputError("mesh", f"adapt refines triangles and tetrahedra, not a {problem.mesh.ufl_cell().cellname}")
 
     solutions: list[Solution] = []
     while True:
@@ -55,11 +54,11 @@ def adapt(
         if not solution.converged or problem._discrete.space.dim() >= max_dofs or not (total > 0 or uniform):
             break
         with private_tape():
-            refinement = Refinement(problem.mesh, None if uniform else _doerfler(indicators, theta * total))
+            refinement = Refinement(indicators.assign(1) if uniform else _doerfler(indicators, theta * total))
             if fd.FunctionSpace(refinement.mesh, "CG", problem.degree).dim() > max_dofs:
                 break
             problem = refinement.problem(problem)
-            options["initial"] = refinement.start(solution, problem)
+            options["initial"] = refinement.function(solution.control)
     return Adaptation(solutions)
 
 
@@ -69,7 +68,9 @@ def _doerfler(indicators: Any, bulk: float) -> Any:
     low, high = 0.0, 2 * global_max(comm, values)
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if comm.allreduce(values[values >= middle].sum()) >= bulk else (low, middle)
+        low, high = (
+            (middle, high) if comm.allreduce(values[values >= middle].sum()) >= bulk else (low, middle)
+        )
     marks = fd.Function(indicators.function_space())
     # Cells that are equal by symmetry are treated alike, whatever their rounding errors.
     marks.dat.data[:] = np.where(values >= low * (1 - 1e-5), 1, 0)

@@ -17,12 +17,22 @@ from ..solution import Solution
 from ..tables import shown, table
 
 AGREEMENT = 1e-6
-_ROWS = "converged cost state_h1 active_lower active_upper residual iterations pde_solves seconds".split()
+_ROWS = [
+    "converged",
+    "cost",
+    "state_h1",
+    "active_lower",
+    "active_upper",
+    "residual",
+    "iterations",
+    "pde_solves",
+    "seconds",
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`differences` has the relative ones in state, control, adjoint (H1) and cost, and a node count, active_set."""
+    """`differences` are relative for state, control, adjoint and cost; active_set counts nodes."""
 
     reduced: Solution
     mixed: Solution
@@ -80,6 +90,8 @@ def _differences(problem: Problem, ours: Solution, theirs: Solution) -> dict[str
         "state": distance("state", scale),
         "control": distance("control", scale),
         "adjoint": distance("adjoint", FLOOR * scale),
-        "cost": relative(abs(ours.cost - theirs.cost), max(theirs.cost, (1 + problem.lam) * (FLOOR * scale) ** 2)),
+        "cost": relative(
+            abs(ours.cost - theirs.cost), max(theirs.cost, (1 + problem.lam) * (FLOOR * scale) ** 2)
+        ),
         "active_set": global_count(discrete.comm, sides[0] != sides[1]),
     }

@@ -52,7 +52,9 @@ class ConvergenceStudy:
         for name, orders in self.orders.items():
             headers += [NORMS[name], "order"]
             columns += [[f"{error:.3e}" for error in self.errors[name]], ["", *(f"{o:.2f}" for o in orders)]]
-        return table(zip(*columns, strict=True), headers) + "\nNot every solve converged." * (not self.converged)
+        return table(zip(*columns, strict=True), headers) + "\nNot every solve converged." * (
+            not self.converged
+        )
 
 
 def convergence_study(
@@ -70,7 +72,9 @@ def convergence_study(
         require_problem(problem)
     cells = [problem.mesh.comm.allreduce(int(problem.mesh.cell_set.size)) for problem in listed]
     if any(np.diff(cells) <= 0):
-        raise InputError("problems", f"each mesh must be finer than the one before, but they have {cells} cells")
+        raise InputError(
+            "problems", f"each mesh must be finer than the one before, but they have {cells} cells"
+        )
     if exact is not None and (not callable(exact) or hasattr(exact, "ufl_shape")):
         raise InputError("exact", "expected a function that takes a mesh and returns the exact state on it")
 

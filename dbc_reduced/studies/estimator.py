@@ -21,7 +21,9 @@ from ..solution import Solution
 
 def require_estimator(problem: Problem) -> None:
     if problem._discrete.norm.on_boundary:
-        raise InputError("control_norm", f"the error estimate covers h1 and seminorm, not {problem.control_norm}")
+        raise InputError(
+            "control_norm", f"the error estimate covers h1 and seminorm, not {problem.control_norm}"
+        )
     if problem.objective is not None:
         raise InputError("objective", "the error estimate covers the tracking term only")
 

@@ -59,7 +59,9 @@ def test_status_1_for_no_convergence_and_for_disagreement(cli):
 
 def test_sweep_and_adapt_list_their_steps(cli, tmp_path):
     run = cli(f"sweep {PROBLEM} --lam 1,0.1,1e-2 --json --out", tmp_path)
-    assert [step["lam"] for step in run.json["steps"]] == [1, 0.1, 0.01] and (tmp_path / "lcurve.png").exists()
+    assert [step["lam"] for step in run.json["steps"]] == [1, 0.1, 0.01] and (
+        tmp_path / "lcurve.png"
+    ).exists()
     steps = cli(f"adapt {PROBLEM} --uniform --max-dofs 200 --json --out", tmp_path).json["steps"]
     assert [step["dofs"] for step in steps] == [41, 145] and steps[1]["estimate"] < steps[0]["estimate"]
     assert (tmp_path / "adaptation.png").exists()

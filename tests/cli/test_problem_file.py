@@ -41,7 +41,9 @@ def folder(tmp_path):
 def test_a_file_equals_its_options_however_it_is_saved(cli, folder, data):
     (folder / "p.toml").write_bytes(data)
     options = f"solve {TARGET} --lam 1e-2 --lower -0.2 --control-on 2 --fixed 1=0.1*y --json --mesh"
-    assert cli("solve", folder / "p.toml").json["cost"] == cli(options, folder / "meshes/plate.msh").json["cost"]
+    assert (
+        cli("solve", folder / "p.toml").json["cost"] == cli(options, folder / "meshes/plate.msh").json["cost"]
+    )
 
 
 def test_an_option_overrides_the_file(cli, folder):
@@ -70,5 +72,7 @@ def test_mistakes_name_the_file_and_the_key(cli, folder, old, new, message):
 def test_point_data_serve_as_a_datum(cli, tmp_path):
     points, cells = grid(4)
     path = write(tmp_path / "a.vtu", points, [("triangle", cells)], point_data={"T": points @ [1, 2]})
-    costs = [cli(f"solve --target {t} --lam 1 --json --mesh", path).json["cost"] for t in ("field:T-1", "x+2*y-1")]
+    costs = [
+        cli(f"solve --target {t} --lam 1 --json --mesh", path).json["cost"] for t in ("field:T-1", "x+2*y-1")
+    ]
     assert costs[0] == pytest.approx(costs[1])

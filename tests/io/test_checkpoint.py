@@ -12,7 +12,9 @@ VERSION_1 = ROOT / "tests/data/solution_v1.h5"
 
 def by_position(solution):
     points = map(tuple, solution.state.function_space().mesh().coordinates.dat.data_ro)
-    return dict(zip(points, zip(*(getattr(solution, name).dat.data_ro for name in FIELDS), strict=True), strict=True))
+    return dict(
+        zip(points, zip(*(getattr(solution, name).dat.data_ro for name in FIELDS), strict=True), strict=True)
+    )
 
 
 def test_round_trip_is_exact_and_serves_as_a_start(tmp_path):
@@ -21,7 +23,8 @@ def test_round_trip_is_exact_and_serves_as_a_start(tmp_path):
     solution.save(tmp_path / "new folder/é.h5")
     loaded = dbc.load(tmp_path / "new folder/é.h5")
     assert by_position(loaded) == by_position(solution) and loaded.history == solution.history
-    assert loaded.summary() == pytest.approx(solution.summary(), rel=1e-14)
+    for key, value in solution.summary().items():  # the norms are summed in a new order
+        assert loaded.summary()[key] == (pytest.approx(value, rel=1e-14) if "state" in key else value)
     assert dbc.solve(problem, initial=loaded).iterations == 0
     again = problem_on(loaded.state.function_space().mesh(), lower=0, control_on="notch")
     assert dbc.solve(again).cost == pytest.approx(solution.cost)
@@ -41,6 +44,10 @@ def test_other_files_are_refused(tmp_path):
     with h5py.File(newer, "a") as file:
         file["dbc_reduced"].attrs["format_version"] = 2
     (tmp_path / "cut.h5").write_bytes(VERSION_1.read_bytes()[:5000])
-    for name, cause in {"newer.h5": "format version 2", "cut.h5": "damaged", "none.h5": "no such file"}.items():
+    for name, cause in {
+        "newer.h5": "format version 2",
+        "cut.h5": "damaged",
+        "none.h5": "no such file",
+    }.items():
         with pytest.raises(dbc.InputError, match=cause):
             dbc.load(tmp_path / name)

@@ -82,7 +82,9 @@ def test_mistakes_show_the_place_and_the_fix(text, cause):
 
 def _larger(formulas):
     def combine(sign, function):
-        return st.tuples(formulas, formulas).map(lambda p: (sign.format(p[0][0], p[1][0]), function(p[0][1], p[1][1])))
+        return st.tuples(formulas, formulas).map(
+            lambda p: (sign.format(p[0][0], p[1][0]), function(p[0][1], p[1][1]))
+        )
 
     def apply(name, function):
         return formulas.map(lambda p: (name.format(p[0]), function(p[1])))
@@ -114,7 +116,12 @@ def test_agrees_with_numpy(formula):
 
 
 @settings(max_examples=500)
-@given(st.lists(st.sampled_from([*"xy012.,()+-*/^<>=&| e²", "sin", "max", "inf", " if ", " else ", "not "]), max_size=9))
+@given(
+    st.lists(
+        st.sampled_from([*"xy012.,()+-*/^<>=&| e²", "sin", "max", "inf", " if ", " else ", "not "]),
+        max_size=9,
+    )
+)
 def test_any_text_gives_a_datum_or_an_input_error(pieces):
     try:
         datum = parse_expression("target", "".join(pieces), mesh_named("square:2"))

@@ -65,7 +65,12 @@ def test_binary_gmsh(tmp_path, version):
 )
 def test_files_as_people_save_them(tmp_path, version, encode):
     points = np.vstack([POINTS, [[9, 9]]])
-    blocks = [("line", LEFT, [1, 4]), ("line", MIDDLE, [2]), ("triangle", CELLS, []), ("triangle", CELLS[:5, ::-1], [1])]
+    blocks = [
+        ("line", LEFT, [1, 4]),
+        ("line", MIDDLE, [2]),
+        ("triangle", CELLS, []),
+        ("triangle", CELLS[:5, ::-1], [1]),
+    ]
     text = gmsh_text(points, blocks, [(1, 4, "entrée nord"), (1, 2, "cut"), (2, 1, "cut")], version)
     mesh = dbc.read_mesh(saved(tmp_path, encode(text), "ma pièce.MSH"))
     assert answer(mesh) == expected()
@@ -81,10 +86,19 @@ def test_renumbering_and_flipping_change_nothing(tmp_path_factory, seed, kind):
     points, cells = grid(2, kind)
     points = points + random.uniform(-0.05, 0.05, points.shape)
     order = random.permutation(len(points))
-    mirror = {"triangle": [1, 0, 2], "quad": [1, 0, 3, 2], "tetra": [1, 0, 2, 3], "hexahedron": [1, 0, 3, 2, 5, 4, 7, 6]}
+    mirror = {
+        "triangle": [1, 0, 2],
+        "quad": [1, 0, 3, 2],
+        "tetra": [1, 0, 2, 3],
+        "hexahedron": [1, 0, 3, 2, 5, 4, 7, 6],
+    }
     flipped = np.where(random.random((len(cells), 1)) < 0.5, cells[:, mirror[kind]], cells)
-    shuffled = write(folder / "b.vtu", points[order], [(kind, np.argsort(order)[random.permutation(flipped)])])
-    assert answer(shuffled) == pytest.approx(answer(write(folder / "a.vtu", points, [(kind, cells)])), rel=1e-9)
+    shuffled = write(
+        folder / "b.vtu", points[order], [(kind, np.argsort(order)[random.permutation(flipped)])]
+    )
+    assert answer(shuffled) == pytest.approx(
+        answer(write(folder / "a.vtu", points, [(kind, cells)])), rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -96,7 +110,9 @@ def test_second_order_cells_keep_their_shape(tmp_path, kind, nodes):
     points, numbers = np.unique(every, axis=0, return_inverse=True)
     height = points[:, 1].copy()
     points[:, 1] += points[:, 0] ** 2
-    path = write(tmp_path / "a.vtu", points, [(f"{kind}{nodes}", numbers.reshape(-1, nodes))], point_data={"h": height})
+    path = write(
+        tmp_path / "a.vtu", points, [(f"{kind}{nodes}", numbers.reshape(-1, nodes))], point_data={"h": height}
+    )
     mesh = dbc.read_mesh(path)
     x, y = mesh.coordinates.dat.data_ro.T[:2]
     assert mesh.coordinates.ufl_element().degree() == 2 and len(x) == 5 ** points.shape[1]
@@ -116,7 +132,9 @@ def test_node_data_follow_their_node_numbers(tmp_path):
     rows = "".join(f"{i + 1} {x + 2 * y}\n" for i, (x, y) in reversed(list(enumerate(POINTS))))
     data = f'$NodeData\n1\n"T set"\n1\n0.0\n3\n0\n1\n{len(POINTS)}\n{rows}$EndNodeData\n'
     mesh = dbc.read_mesh(saved(tmp_path, gmsh_text(POINTS, [("triangle", CELLS, [1])], extra=data)))
-    assert dbc.read_field(mesh, "T set").dat.data_ro == pytest.approx(nodal(mesh, lambda x, y: x + 2 * y).dat.data_ro)
+    assert dbc.read_field(mesh, "T set").dat.data_ro == pytest.approx(
+        nodal(mesh, lambda x, y: x + 2 * y).dat.data_ro
+    )
 
 
 def test_abaqus_heat_elements_and_sets(tmp_path):
@@ -126,7 +144,8 @@ def test_abaqus_heat_elements_and_sets(tmp_path):
     right = POINTS[CELLS].mean(axis=1)[:, 0] > 0.5
     text = (
         f"*Heading\n*Node\n{numbered(POINTS)}*Element, type=DC2D3\n{numbered(CELLS[~right] + 1)}** note\n"
-        f"*Element, type=DC2D3, elset=Right\n{numbered(CELLS[right] + 1, 100)}*Nset, nset=Wall, generate\n1, 5, 1\n"
+        f"*Element, type=DC2D3, elset=Right\n{numbered(CELLS[right] + 1, 100)}"
+        "*Nset, nset=Wall, generate\n1, 5, 1\n"
     )
     mesh = dbc.read_mesh(saved(tmp_path, text, "a.inp"))
     reference = fd.UnitSquareMesh(4, 4, diagonal="right")
@@ -135,7 +154,9 @@ def test_abaqus_heat_elements_and_sets(tmp_path):
 
 
 def test_unmerged_points_get_a_notice(tmp_path):
-    path = write(tmp_path / "a.vtu", POINTS[CELLS.ravel()], [("triangle", np.arange(CELLS.size).reshape(-1, 3))])
+    path = write(
+        tmp_path / "a.vtu", POINTS[CELLS.ravel()], [("triangle", np.arange(CELLS.size).reshape(-1, 3))]
+    )
     with pytest.warns(dbc.MeshWarning, match="merge"):
         dbc.read_mesh(path)
 

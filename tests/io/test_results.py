@@ -14,7 +14,16 @@ from dbc_reduced.io.meshes.cells import SHAPES
 from dbc_reduced.io.results import as_json
 
 SOLVE = f"solve --mesh square:4 {TARGET} --lam 1e-2 --lower 0 --json --out"
-FILES = "control.csv control.png fields.vtu history.csv history.png solution.h5 state.png summary.json".split()
+FILES = [
+    "control.csv",
+    "control.png",
+    "fields.vtu",
+    "history.csv",
+    "history.png",
+    "solution.h5",
+    "state.png",
+    "summary.json",
+]
 
 
 def contents(folder):
@@ -30,7 +39,11 @@ def test_the_directory_holds_the_solution_and_what_repeats_it(cli, tmp_path):
     assert again.json["cost"] == printed["cost"]
     rows = list(csv.DictReader((tmp_path / "control.csv").read_text().splitlines()))
     assert [float(row["arc_length"]) for row in rows] == [k / 4 for k in range(16)]
-    assert (float(rows[4]["x"]), float(rows[4]["y"]), float(rows[4]["control"])) == (1, 0, printed["control_max"])
+    assert (float(rows[4]["x"]), float(rows[4]["y"]), float(rows[4]["control"])) == (
+        1,
+        0,
+        printed["control_max"],
+    )
 
 
 @pytest.mark.parametrize(("mesh", "degree"), [("square:4", 2), ("cube:2", 1), ("cube:1", 3)])
@@ -55,7 +68,9 @@ def test_a_failed_write_leaves_earlier_results_whole(cli, tmp_path, monkeypatch,
         raise KeyboardInterrupt if failure == "Ctrl-C" else OSError(errno.ENOSPC, "No space left on device")
 
     if failure == "rename":
-        monkeypatch.setattr(Path, "replace", lambda a, b: fail() if a.match("new/state.png") else replace(a, b))
+        monkeypatch.setattr(
+            Path, "replace", lambda a, b: fail() if a.match("new/state.png") else replace(a, b)
+        )
     else:
         monkeypatch.setattr(Figure, "savefig", fail)
     run = cli(SOLVE, tmp_path)
@@ -72,6 +87,8 @@ def test_json_is_valid_for_any_figure_and_text():
     assert json.loads(as_json({'"$é': [np.nan, -np.inf, 1.5]})) == {'"$é': [None, None, 1.5]}
 
 
-@pytest.mark.parametrize("keywords", [{"target": 0.0}, {"target": 300.0}, {"control_on": "left", "upper": 0}], ids=str)
+@pytest.mark.parametrize(
+    "keywords", [{"target": 0.0}, {"target": 300.0}, {"control_on": "left", "upper": 0}], ids=str
+)
 def test_plot_shows_in_a_notebook(keywords):
     assert dbc.solve(problem_on(**keywords)).plot()._repr_png_().startswith(b"\x89PNG")

@@ -8,7 +8,10 @@ import dbc_reduced as dbc
 
 def test_a_constant_in_the_target_is_free_under_the_seminorm_only():
     def costs(norm):
-        return [dbc.solve(problem_on(target=lambda x, y, c=c: saddle(x, y) + c, control_norm=norm)).cost for c in (0, 10)]
+        return [
+            dbc.solve(problem_on(target=lambda x, y, c=c: saddle(x, y) + c, control_norm=norm)).cost
+            for c in (0, 10)
+        ]
 
     assert costs("seminorm")[1] == pytest.approx(costs("seminorm")[0], rel=1e-6)
     assert costs("h1")[1] > 100 * costs("h1")[0]
@@ -30,13 +33,17 @@ def test_slobodeckij_is_refused_beyond_its_limits():
 
 @pytest.mark.parametrize("norm", ["seminorm", "l2", "slobodeckij"])
 def test_solve_count_is_nearly_flat_in_h(norm):
-    coarse, fine = (dbc.solve(problem_on(f"square:{n}", lower=-0.1, control_norm=norm)).pde_solves for n in (16, 64))
+    coarse, fine = (
+        dbc.solve(problem_on(f"square:{n}", lower=-0.1, control_norm=norm)).pde_solves for n in (16, 64)
+    )
     assert fine <= 1.5 * coarse
 
 
 def test_robin_tends_to_dirichlet_at_order_one():
     dirichlet = dbc.solve(problem_on(control_norm="l2"))
-    gaps = [distance(dbc.solve(problem_on(control_norm="l2", robin=eps)), dirichlet) for eps in (1e-3, 1e-4, 1e-5)]
+    gaps = [
+        distance(dbc.solve(problem_on(control_norm="l2", robin=eps)), dirichlet) for eps in (1e-3, 1e-4, 1e-5)
+    ]
     assert -np.diff(np.log10(gaps)) == pytest.approx(1, abs=0.02)
 
 

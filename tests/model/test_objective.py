@@ -42,7 +42,10 @@ def test_tracking_as_an_objective_gives_the_default_answer(optimizer):
     mesh = mesh_named("square:8")
     target = nodal(mesh, saddle)
     problem = dbc.Problem(mesh, lam=1e-2, lower=0, objective=lambda u: 0.5 * (u - target) ** 2 * fd.dx)
-    assert distance(dbc.solve(problem, optimizer=optimizer), dbc.solve(problem_on(lower=0), method="mixed")) < 1e-6
+    assert (
+        distance(dbc.solve(problem, optimizer=optimizer), dbc.solve(problem_on(lower=0), method="mixed"))
+        < 1e-6
+    )
 
 
 @optimizers

@@ -52,7 +52,9 @@ def test_finds_the_bounded_least_squares_solution(optimizer):
         oracle,
         Box(np.full(N, -0.5), np.full(N, 1.0)),
         True,
-        lambda curvature: Metric(circle(), lambda k: 0.01 * k, lambda k: 1 / (2 * k + 2), lambda k: k + 1, curvature),
+        lambda curvature: Metric(
+            circle(), lambda k: 0.01 * k, lambda k: 1 / (2 * k + 2), lambda k: k + 1, curvature
+        ),
     )
     assert search.run(optimizer, oracle.evaluate(np.zeros(N))) == "converged"
     exact = optimize.lsq_linear(root, root @ oracle.goal, (-0.5, 1), "bvls", tol=1e-14).x

@@ -14,16 +14,22 @@ def wave(x, y):
 
 
 @pytest.mark.parametrize(
-    "keywords", [{}, {"control_norm": "slobodeckij", "robin": 0.1}, {"fixed": {"left": 1}, "source": 2}], ids=str
+    "keywords",
+    [{}, {"control_norm": "slobodeckij", "robin": 0.1}, {"fixed": {"left": 1}, "source": 2}],
+    ids=str,
 )
 def test_taylor_rate_is_two(keywords):
     mesh, functional = mesh_named("square:8"), dbc.reduced_functional(problem_on(**keywords))
-    assert pyadjoint.taylor_test(functional, nodal(mesh, saddle), nodal(mesh, wave)) == pytest.approx(2, abs=0.01)
+    assert pyadjoint.taylor_test(functional, nodal(mesh, saddle), nodal(mesh, wave)) == pytest.approx(
+        2, abs=0.01
+    )
 
 
 def test_second_order_taylor_rate_is_three():
     mesh = mesh_named("square:8")
-    functional = dbc.reduced_functional(dbc.Problem(mesh, lam=1, objective=lambda u: (fd.exp(u) - 3 * u) * fd.dx))
+    functional = dbc.reduced_functional(
+        dbc.Problem(mesh, lam=1, objective=lambda u: (fd.exp(u) - 3 * u) * fd.dx)
+    )
     rates = pyadjoint.taylor_to_dict(functional, nodal(mesh, saddle), nodal(mesh, wave))
     assert rates["R2"]["Rate"] == pytest.approx([3] * 3, abs=0.05)
 
@@ -36,7 +42,9 @@ def test_block_matches_the_stock_taped_solve():
         pyadjoint.continue_annotation()
         try:
             u, v = fd.Function(space), fd.TestFunction(space)
-            fd.solve(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == 0, u, fd.DirichletBC(space, g, "on_boundary"))
+            fd.solve(
+                fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == 0, u, fd.DirichletBC(space, g, "on_boundary")
+            )
             cost = fd.assemble(((u - problem.target) ** 2 + 1e-2 * (u**2 + fd.grad(u) ** 2)) / 2 * fd.dx)
             stock = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(g), tape=tape)
         finally:
@@ -44,7 +52,9 @@ def test_block_matches_the_stock_taped_solve():
     ours = dbc.reduced_functional(problem)
     assert ours(g) == pytest.approx(float(cost), rel=1e-12)
     assert ours.derivative().dat.data_ro == pytest.approx(stock.derivative().dat.data_ro, abs=1e-13)
-    assert ours.hessian(direction).dat.data_ro == pytest.approx(stock.hessian(direction).dat.data_ro, abs=1e-13)
+    assert ours.hessian(direction).dat.data_ro == pytest.approx(
+        stock.hessian(direction).dat.data_ro, abs=1e-13
+    )
     assert ours.tlm(direction) == pytest.approx(float(stock.tlm(direction)), rel=1e-10)
 
 
@@ -77,7 +87,9 @@ def test_nothing_grows_over_50_solves():
 def test_every_evaluated_control_is_feasible(optimizer, monkeypatch):
     seen, call = [], pyadjoint.ReducedFunctional.__call__
     monkeypatch.setattr(
-        pyadjoint.ReducedFunctional, "__call__", lambda self, g: seen.append(g.dat.data_ro.copy()) or call(self, g)
+        pyadjoint.ReducedFunctional,
+        "__call__",
+        lambda self, g: seen.append(g.dat.data_ro.copy()) or call(self, g),
     )
     solution = dbc.solve(problem_on(lower=0.05, upper=0.2), optimizer=optimizer)
     controls = np.array(seen)[:, boundary_nodes(solution)]

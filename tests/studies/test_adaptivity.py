@@ -32,7 +32,7 @@ def test_estimate_is_a_steady_multiple_of_the_error_on_the_disk():
     mesh = dbc.read_mesh("disk:2")
     steps = dbc.adapt(dbc.Problem(mesh, target=target(mesh), lam=1), max_dofs=17_000, uniform=True)
     ratios = [step.estimate / fd.errornorm(target(mesh_of(step)) / 14, step.state, "H1") for step in steps]
-    assert len(ratios) == 5 and 5 < min(ratios) and max(ratios) < 1.3 * min(ratios)
+    assert len(ratios) == 5 and min(ratios) > 5 and max(ratios) < 1.3 * min(ratios)
 
 
 def test_bounds_on_tetrahedra():

@@ -26,7 +26,10 @@ _COMPARISONS = {
     ast.Eq: either(operator.eq, ufl.eq),
     ast.NotEq: either(operator.ne, ufl.ne),
 }
-_PRODUCTS = {ast.Mult: either(operator.mul, operator.mul), ast.Div: either(operator.truediv, operator.truediv)}
+_PRODUCTS = {
+    ast.Mult: either(operator.mul, operator.mul),
+    ast.Div: either(operator.truediv, operator.truediv),
+}
 _add = either(operator.add, operator.add)
 _both = either(lambda a, b: bool(a and b), lambda a, b: ufl.And(as_condition(a), as_condition(b)))
 _any = either(lambda a, b: bool(a or b), lambda a, b: ufl.Or(as_condition(a), as_condition(b)))
@@ -100,7 +103,9 @@ class _Translator:
                 values = [self._value(part, depth + len(parts) // 4) for part in parts]
                 return reduce(_both if isinstance(word, ast.And) else _any, values)
             case ast.IfExp(condition, if_true, if_false):
-                return where(self._value(condition, depth), *(self.number(n, depth) for n in (if_true, if_false)))
+                return where(
+                    self._value(condition, depth), *(self.number(n, depth) for n in (if_true, if_false))
+                )
             case ast.Call(ast.Name(), _, []):
                 return self._call(node, depth)
         self._syntax.reject_decimal_comma(node)
@@ -123,7 +128,11 @@ class _Translator:
             raise self._syntax.error(node, "z does not exist on a 2D mesh")
         if name in FUNCTIONS:
             raise self._syntax.error(node, f"a function needs brackets; write {name}(...)")
-        hint = f"; write {'*'.join(name)}" if set(name) <= set("xyz") else suggestion(name, [*self._names, *FUNCTIONS])
+        hint = (
+            f"; write {'*'.join(name)}"
+            if set(name) <= set("xyz")
+            else suggestion(name, [*self._names, *FUNCTIONS])
+        )
         raise self._syntax.error(node, f"unknown name {word!r}{hint}")
 
     def _sum(self, node: ast.expr, depth: int) -> Any:
@@ -157,5 +166,7 @@ class _Translator:
         if given != (count or 2):
             self._syntax.reject_decimal_comma(node)
             if count is not None or given < 2:
-                raise self._syntax.error(node, f"{name} takes {count or '2 or more'} argument(s), not {given}")
+                raise self._syntax.error(
+                    node, f"{name} takes {count or '2 or more'} argument(s), not {given}"
+                )
         return function(*(self.number(argument, depth + given // 2) for argument in node.args))

@@ -15,7 +15,17 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),<>&|≤≥²³])"
     r"|(?P<other>[^\s\u200b\ufeff])"
 )
-_SIGNS = {"^": "**", "²": "** 2", "³": "** 3", "≤": "<=", "≥": ">=", "&": "and", "&&": "and", "|": "or", "||": "or"}
+_SIGNS = {
+    "^": "**",
+    "²": "** 2",
+    "³": "** 3",
+    "≤": "<=",
+    "≥": ">=",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+}
 _KEYWORDS = ("and", "or", "not", "if", "else")
 _LETTERS = {"π": "pi", "θ": "theta", "∞": "inf"}
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])([0-9]+),([0-9]+)(?![0-9.])")
@@ -57,7 +67,11 @@ class Syntax:
             if before is None or not (_is_operand(before) or before[0] in ")²³"):
                 continue
             if _is_operand(token) or (token[0] == "(" and before.lastgroup != "name"):
-                cure = "" if before.lastgroup == token.lastgroup == "number" else f"; write {before[0]}*{token[0]}"
+                cure = (
+                    ""
+                    if before.lastgroup == token.lastgroup == "number"
+                    else f"; write {before[0]}*{token[0]}"
+                )
                 raise self._error(token.start(), f"an operator is missing{cure}")
 
     def word(self, node: ast.AST) -> str:

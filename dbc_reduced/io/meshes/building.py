@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
 from ...model.tags import LABELS, set_names
-from ...model.topology import node_coordinates
+from ...model.topology import cellwise_space, node_coordinates
 from ...parallel import global_count
 from .cells import HEXAHEDRON
 from .cleaning import CleanMesh
@@ -77,7 +77,7 @@ def _file_points(clean: CleanMesh, space: Any) -> np.ndarray:
 
 
 def _reject_folded(mesh: Any) -> None:
-    samples = fd.FunctionSpace(mesh, "DG", 3)
+    samples = cellwise_space(mesh, 3)
     jacobian = fd.Function(samples).interpolate(fd.JacobianDeterminant(mesh))
     values = jacobian.dat.data_ro_with_halos[samples.cell_node_map().values]
     if count := global_count(mesh.comm, values.min(axis=1) * values.max(axis=1) <= 0):

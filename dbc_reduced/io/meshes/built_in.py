@@ -55,11 +55,17 @@ class Family:
 
 
 FAMILIES = {
-    "square": Family(lambda n, comm: fd.UnitSquareMesh(n, n, diagonal="crossed", comm=comm), lambda n: 4 * n**2, 2),
+    "square": Family(
+        lambda n, comm: fd.UnitSquareMesh(n, n, diagonal="crossed", comm=comm), lambda n: 4 * n**2, 2
+    ),
     "cube": Family(lambda n, comm: fd.UnitCubeMesh(n, n, n, comm=comm), lambda n: 6 * n**3, 3),
     "lshape": Family(_lshape, lambda n: 12 * n**2, 2),
-    "disk": Family(lambda n, comm: fd.UnitDiskMesh(n, comm=comm), lambda n: 8 * 4 ** min(n, 99), 2, round=True),
-    "ball": Family(lambda n, comm: fd.UnitBallMesh(n, comm=comm), lambda n: 8 * 8 ** min(n, 99), 3, round=True),
+    "disk": Family(
+        lambda n, comm: fd.UnitDiskMesh(n, comm=comm), lambda n: 8 * 4 ** min(n, 99), 2, round=True
+    ),
+    "ball": Family(
+        lambda n, comm: fd.UnitBallMesh(n, comm=comm), lambda n: 8 * 8 ** min(n, 99), 3, round=True
+    ),
 }
 
 
@@ -81,8 +87,8 @@ def built_in(source: str, degree: int, comm: Any) -> Any:
     if needed > available or cells > MOST_CELLS:
         raise InputError(
             "mesh",
-            f"{source} is too large: its {cells:.3g} cells need about {needed / 1e9:.3g} GB of memory, and the "
-            f"limits here are {available / 1e9:.3g} GB and {MOST_CELLS:.3g} cells",
+            f"{source} is too large: its {cells:.3g} cells need about {needed / 1e9:.3g} GB of memory, "
+            f"and the limits here are {available / 1e9:.3g} GB and {MOST_CELLS:.3g} cells",
         )
     mesh = family.make(int(size), comm)
     return rounded(mesh, degree) if family.round else mesh

@@ -30,7 +30,9 @@ TRIANGLE = Shape("triangle", 2, 3, _corners("01 12 20"), _corners("012"), _corne
 QUADRILATERAL = Shape(
     "quad", 2, 4, _corners("01 12 23 30"), _corners("013 120 231 302"), _corners("01 12 23 30 0123")
 )
-TETRAHEDRON = Shape("tetra", 3, 4, _corners("021 013 123 032"), _corners("0123"), _corners("01 12 20 03 13 23"))
+TETRAHEDRON = Shape(
+    "tetra", 3, 4, _corners("021 013 123 032"), _corners("0123"), _corners("01 12 20 03 13 23")
+)
 HEXAHEDRON = Shape(
     "hexahedron",
     3,

@@ -39,12 +39,19 @@ def clean(file: MeshFile) -> CleanMesh:
     if dimension < 2:
         raise MeshFault(f"has no 2D or 3D cells. {ADD_GROUP.format('Surface or Volume')}")
     full = [block for block in blocks if block.dimension == dimension]
-    if any(block.kind in SHAPES and not 0 <= block.nodes.min() <= block.nodes.max() < len(file.points) for block in full):
+    if any(
+        block.kind in SHAPES and not 0 <= block.nodes.min() <= block.nodes.max() < len(file.points)
+        for block in full
+    ):
         raise MeshFault("has cells that use points which it does not list; export it again")
 
     width = file.points.shape[1]
-    scalars = {name: np.ravel(values) for name, values in file.fields.items() if np.size(values) == len(file.points)}
-    block, table, notices = single_block(full, np.column_stack([file.points, *scalars.values()]).astype(float))
+    scalars = {
+        name: np.ravel(values) for name, values in file.fields.items() if np.size(values) == len(file.points)
+    }
+    block, table, notices = single_block(
+        full, np.column_stack([file.points, *scalars.values()]).astype(float)
+    )
     shape = SHAPES[block.kind]
     first, _, group = distinct_rows(block.nodes[:, : shape.vertices])
     cells = block.nodes[first].astype(int)
@@ -122,6 +129,6 @@ def _seams(boundary_points: np.ndarray) -> list[str]:
     if count.max() == 1:
         return []
     return [
-        f"has distinct points at {(count > 1).sum()} place(s), such as {place(places[count.argmax()])}, so it is "
-        "cut there and the cut is boundary; if that is not meant, merge them (Gmsh: Coherence Mesh)"
+        f"has distinct points at {(count > 1).sum()} place(s), such as {place(places[count.argmax()])}, "
+        "so it is cut there and the cut is boundary; if not meant, merge them (Gmsh: Coherence Mesh)"
     ]

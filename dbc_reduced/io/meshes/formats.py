@@ -25,7 +25,11 @@ def read_file(path: Path) -> MeshFile:
         raise MeshFault("is empty")
     formats = [name for name in meshio.extension_to_filetypes.get(suffix, []) if name in reader_map]
     if not formats:
-        cure = "mesh it first, with gmsh -2 or -3" if suffix == ".geo" else "use .msh, .vtu, .vtk, .xdmf, .inp or .mesh"
+        cure = (
+            "mesh it first, with gmsh -2 or -3"
+            if suffix == ".geo"
+            else "use .msh, .vtu, .vtk, .xdmf, .inp or .mesh"
+        )
         raise MeshFault(f"{suffix or 'a name without an extension'} is not a mesh format; {cure}")
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -49,7 +53,9 @@ def _read(path: Path, data: bytes, file_format: str, scratch: Path) -> MeshFile:
         return _from_meshio(read_abaqus(plain_text(data), scratch))
     if file_format in ("vtk", "medit"):
         # Version 1 of Medit would be read in single precision.
-        scratch.write_bytes(re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", plain_text(data)))
+        scratch.write_bytes(
+            re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", plain_text(data))
+        )
         path = scratch
     return _from_meshio(reader_map[file_format](str(path)))
 
@@ -70,7 +76,9 @@ def _from_meshio(mesh: meshio.Mesh) -> MeshFile:
             if rows is not None and len(rows):
                 block.tags[tag] = np.asarray(rows, dtype=int)
                 names.append((block.dimension, tag, name))
-    fields = {name: values for name, values in mesh.point_data.items() if not name.startswith(("gmsh:", "medit:"))}
+    fields = {
+        name: values for name, values in mesh.point_data.items() if not name.startswith(("gmsh:", "medit:"))
+    }
     return MeshFile(mesh.points, blocks, names, fields, mesh.point_sets)
 
 

@@ -31,8 +31,8 @@ def read_gmsh(data: bytes, scratch: Path) -> MeshFile:
     if not modern and not version.startswith(b"2"):
         raise MeshFault(f"has the format version {version.decode()}; save it as MSH 2.2 or 4.1")
     if text:
-        for name in ("Nodes", "Elements"):
-            sections[name] = re.sub(rb"(?m)^\s*\n", b"", sections[name])
+        listed = [(name, re.sub(rb"(?m)^\s*\n", b"", body)) for name, body in listed]
+        sections = dict(listed)
     if text and not modern:
         sections["Elements"] = _ONE_TAG.sub(rb"\1 2 \2 0", _UNTAGGED.sub(rb"\1 2 0 0 ", sections["Elements"]))
 
@@ -57,9 +57,16 @@ def read_gmsh(data: bytes, scratch: Path) -> MeshFile:
     if "NodeData" in sections:
         with written("Nodes").open("rb") as file:
             file.readline()
-            numbers = _gmsh41._read_nodes(file, text, int(size))[1] + 1 if modern else _gmsh22._read_nodes(file, text)[1]
+            numbers = (
+                _gmsh41._read_nodes(file, text, int(size))[1] + 1
+                if modern
+                else _gmsh22._read_nodes(file, text)[1]
+            )
         fields.update(_node_data(body, text, numbers) for name, body in listed if name == "NodeData")
-    names = [(int(d), int(tag), _decoded(name)) for d, tag, name in _NAME.findall(sections.get("PhysicalNames", b""))]
+    names = [
+        (int(d), int(tag), _decoded(name))
+        for d, tag, name in _NAME.findall(sections.get("PhysicalNames", b""))
+    ]
     return MeshFile(mesh.points, blocks, names, fields)
 
 
@@ -68,7 +75,9 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
     while start := _SECTION.search(data, position):
         position = data.find(b"$End" + start[1], start.end())
         if position < 0:
-            raise MeshFault(f"ends inside its ${start[1].decode()} section; it was cut short, so save it again")
+            raise MeshFault(
+                f"ends inside its ${start[1].decode()} section; it was cut short, so save it again"
+            )
         yield start[1].decode(), data[start.end() : position]
         position += 1
 
@@ -84,8 +93,8 @@ def _node_data(body: bytes, text: bool, numbers: np.ndarray) -> tuple[str, np.nd
     """Values in the order of the points, and NaN where the section has none."""
     header = []
     for _ in ("strings", "reals", "integers"):
-        count, body = body.split(b"\n", 1)
-        *entries, body = body.split(b"\n", int(count))
+        length, body = body.split(b"\n", 1)
+        *entries, body = body.split(b"\n", int(length))
         header.append(entries)
     components, count = map(int, header[2][1:3])
     if text:

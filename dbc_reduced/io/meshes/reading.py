@@ -45,7 +45,9 @@ def read_field(mesh: Any, name: str) -> Any:
     """The scalar point data `name` of the file that `read_mesh` read this mesh from, as a `Function`."""
     check_mesh(mesh)
     fields = getattr(mesh, "_dbc_point_data", {})
-    alike = [name] if name in fields else [known for known in fields if known.casefold() == str(name).casefold()]
+    alike = (
+        [name] if name in fields else [known for known in fields if known.casefold() == str(name).casefold()]
+    )
     if len(alike) != 1:
         known = f"the mesh file has {', '.join(map(repr, fields))}" if fields else "the mesh has none"
         raise InputError("field", f"no scalar point data {name!r}{suggestion(str(name), fields)}; {known}")

@@ -47,7 +47,9 @@ def _completed(shape: Shape, cells: np.ndarray, table: np.ndarray) -> tuple[np.n
     edges = [middle for middle in shape.middles if len(middle) == 2]
     for corners in shape.middles[cells.shape[1] - shape.vertices :]:
         middles = [shape.vertices + i for i, edge in enumerate(edges) if set(edge) <= set(corners)]
-        added = table[cells[:, middles]].sum(axis=1) * 2 / len(corners) - table[cells[:, corners]].sum(axis=1) / 4
+        added = (
+            table[cells[:, middles]].sum(axis=1) * 2 / len(corners) - table[cells[:, corners]].sum(axis=1) / 4
+        )
         cells = np.column_stack([cells, len(table) + np.arange(len(cells))])
         table = np.concatenate([table, added])
     return cells, table

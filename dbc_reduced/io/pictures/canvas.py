@@ -37,4 +37,6 @@ def slope_guide(axes: Any, x: Any, y: Any, power: float, label: str) -> None:
     ends = np.array([x[0], x[-1]], dtype=float)
     line = positive(0.5 * y[-1] * (ends / ends[1]) ** power)
     axes.plot(ends, line, "--", color="0.45", linewidth=1)
-    axes.annotate(label, np.sqrt([ends.prod(), line.prod()]), (-4, -4), textcoords="offset points", ha="right", va="top")
+    axes.annotate(
+        label, np.sqrt([ends.prod(), line.prod()]), (-4, -4), textcoords="offset points", ha="right", va="top"
+    )

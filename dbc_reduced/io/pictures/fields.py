@@ -50,7 +50,9 @@ def _draw_flat(axes: Any, samples: Samples, values: np.ndarray) -> None:
 
 
 def _frame(axes: Any, samples: Samples) -> None:
-    axes.add_collection(LineCollection(list(samples.points[samples.boundary]), colors="black", linewidths=0.6))
+    axes.add_collection(
+        LineCollection(list(samples.points[samples.boundary]), colors="black", linewidths=0.6)
+    )
     axes.set(xlabel="$x$", ylabel="$y$", aspect="equal" if 0.05 < aspect_ratio(samples) < 20 else "auto")
 
 
@@ -58,7 +60,9 @@ def draw_surface(axes: Any, samples: Samples, values: np.ndarray) -> None:
     """Facets without a value are grey."""
     corners = values[samples.boundary]
     known = np.isfinite(corners)
-    means = np.where(known, corners, 0).sum(axis=1) / np.where(known.sum(axis=1) > 1, known.sum(axis=1), np.nan)
+    means = np.where(known, corners, 0).sum(axis=1) / np.where(
+        known.sum(axis=1) > 1, known.sum(axis=1), np.nan
+    )
     scale = ScalarMappable(Normalize(*_limits(corners)), colormaps[COLOURS].with_extremes(bad="0.85"))
     colours = scale.to_rgba(np.ma.masked_invalid(means))
     facets = samples.points[samples.boundary]

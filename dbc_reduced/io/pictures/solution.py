@@ -19,7 +19,7 @@ def overview(solution: Solution) -> Picture | None:
         return None
     heights = [_state_height(samples), _control_height(samples), 2.2]
     picture = _picture(solution, 9, sum(heights))
-    state, control, history = picture.subfigures(3, height_ratios=heights)
+    state, control, history = picture.subfigures(3, height_ratios=heights, squeeze=False).flat
     draw_state(state, samples)
     _draw_control(control, samples)
     _draw_history(history, solution)
@@ -56,7 +56,9 @@ def _controlled_loops(samples: Samples) -> list[tuple[int, np.ndarray]]:
 
 
 def _control_height(samples: Samples) -> float:
-    return 3.8 if samples.shape.dimension == 3 else 0.6 + 2.4 * min(len(_controlled_loops(samples)), MOST_LOOPS)
+    return (
+        3.8 if samples.shape.dimension == 3 else 0.6 + 2.4 * min(len(_controlled_loops(samples)), MOST_LOOPS)
+    )
 
 
 def _draw_control(figure: Any, samples: Samples) -> None:
@@ -81,7 +83,9 @@ def _draw_control(figure: Any, samples: Samples) -> None:
         axes.grid(alpha=0.3)
         entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         if len(entries) > 1:
-            axes.legend(entries.values(), entries, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+            axes.legend(
+                entries.values(), entries, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
+            )
 
 
 def _draw_loop(axes: Any, samples: Samples, loop: np.ndarray, control: np.ndarray) -> None:
@@ -96,9 +100,13 @@ def _draw_loop(axes: Any, samples: Samples, loop: np.ndarray, control: np.ndarra
         bound, active = values[side], values[f"active_{side}"] > 0
         # A bound far from the control would flatten its curve.
         if ((bound > low - 3 * (high - low)) & (bound < high + 3 * (high - low))).any():
-            axes.plot(length, np.where(np.isfinite(bound), bound, np.nan), "--", color=colour, label=f"{side} bound")
+            axes.plot(
+                length, np.where(np.isfinite(bound), bound, np.nan), "--", color=colour, label=f"{side} bound"
+            )
         if active.any():
-            axes.plot(length[active], control[active], "o", color=colour, markersize=4, label=f"active, {side}")
+            axes.plot(
+                length[active], control[active], "o", color=colour, markersize=4, label=f"active, {side}"
+            )
     axes.set_xlim(0, max(length[-1], axes.dataLim.xmax))
 
 

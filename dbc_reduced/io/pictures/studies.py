@@ -28,7 +28,9 @@ def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
         if not solution.converged:
             axes.plot(x, y, "x", color="tab:red", markersize=10)
         if (abs(place - labelled) > (0.16, 0.04)).any():  # clear of the last label
-            axes.annotate(f"λ = {solution.lam:.3g}", (x, y), (5, 4), textcoords="offset points", fontsize="small")
+            axes.annotate(
+                f"λ = {solution.lam:.3g}", (x, y), (5, 4), textcoords="offset points", fontsize="small"
+            )
             labelled = place
     finish(axes, r"misfit $\|u - u_d\|$" if tracking else "objective", r"control norm $\|g\|$")
     return picture
@@ -39,7 +41,7 @@ def adaptation(solutions: Sequence[Solution]) -> Picture | None:
     if (samples := sample(solutions[-1])) is None:
         return None
     picture = Picture(9.5, 4.4)
-    left, right = picture.subfigures(1, 2)
+    left, right = picture.subfigures(1, 2, squeeze=False).flat
     draw_mesh(left, samples)
     dofs = [solution.state.function_space().dim() for solution in solutions]
     estimates = positive([solution.estimate for solution in solutions])
