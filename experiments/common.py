@@ -15,13 +15,14 @@ from tabulate import tabulate
 import dbc_reduced as dbc
 
 
-def options(description: str | None, lam: float = 1.0) -> argparse.Namespace:
+def options(description: str | None, lam: float | None = 1.0) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="use coarse meshes")
-    parser.add_argument("--lam", type=float, default=lam, help=f"λ (default: {lam:g})")
+    if lam is not None:
+        parser.add_argument("--lam", type=float, default=lam, help=f"λ (default: {lam:g})")
     parser.add_argument("--out", type=Path, default=Path("results/experiments"), help="the result directory")
     chosen = parser.parse_args()
-    if not 0 < chosen.lam < np.inf:
+    if lam is not None and not 0 < chosen.lam < np.inf:
         parser.error("--lam must be a finite number above 0")
     chosen.out.mkdir(parents=True, exist_ok=True)
     return chosen

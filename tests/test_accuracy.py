@@ -30,7 +30,12 @@ def test_state_is_within_1e_6_at_any_scale(optimizer, lam, scale, offset, bounde
 
 
 @settings(max_examples=25)
-@given(seed=st.integers(0, 2**31), power=st.floats(-6, 2), width=st.floats(0, 2), source=st.booleans())
+@given(
+    seed=st.integers(0, 2**31),
+    power=st.floats(-6, 2, allow_subnormal=False),  # Firedrake's kernels make the processor flush them
+    width=st.floats(0, 2, allow_subnormal=False),
+    source=st.booleans(),
+)
 def test_methods_agree_on_random_data_and_bounds(seed, power, width, source):
     mesh, random = mesh_named("square:8"), np.random.default_rng(seed)
 

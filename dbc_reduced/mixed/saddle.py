@@ -13,7 +13,7 @@ from petsctools import OptionsManager, flatten_parameters
 
 from ..errors import LinearSolveError
 from ..model.discretisation import Discretisation, h1_norm
-from ..parallel import global_max
+from ..parallel import global_count, global_max
 
 DIRECT = {
     "ksp_type": "preonly",
@@ -23,6 +23,7 @@ DIRECT = {
 }
 REFINEMENTS = 6
 SETTLED = 1e-11
+FAILED = 1e-6  # a backward error, or its square root as a correction, that no working solver leaves
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,11 @@ class SaddleSystem:
         control, adjoint = u.dat.data_ro.copy(), phi.dat.data_ro.copy()
         terms = self.diagonal * global_max(discrete.comm, abs(control))
         terms += self._stiffness_diagonal * global_max(discrete.comm, abs(adjoint))
-        multiplier = np.where(discrete.boundary.control_nodes, np.split(self._residual(), 2)[0], 0)
+        residual = np.split(self._residual(), 2)[0]
+        unsolved = ~active & ~discrete.boundary.fixed_nodes & (abs(residual) > FAILED * terms)
+        if error**2 > FAILED or global_count(discrete.comm, unsolved):
+            raise LinearSolveError("the mixed method's solve is not accurate; check solver_parameters")
+        multiplier = np.where(discrete.boundary.control_nodes, residual, 0)
         return SaddlePoint(control, adjoint, multiplier, 100 * np.finfo(float).eps * terms, error)
 
     def _residual(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from .spectrum import Operator, Spectrum, Symbol
 
@@ -15,13 +16,27 @@ class Curvature:
     integral: float  # over the domain
 
 
+@dataclass(frozen=True)
+class LocalPart:
+    """A sparse term of P for what depends on the cells, standing in for a constant of the symbol."""
+
+    matrix: sparse.csr_array
+    replaces: float = 0.0
+
+
 class Metric:
     """P has the symbol p(k) = penalty(k) + c·tracking(k); `norm` is that of the H1 norm."""
 
     def __init__(
-        self, spectrum: Spectrum, penalty: Symbol, tracking: Symbol, norm: Symbol, curvature: Curvature
+        self,
+        spectrum: Spectrum,
+        penalty: Symbol,
+        tracking: Symbol,
+        norm: Symbol,
+        curvature: Curvature,
+        local: LocalPart,
     ) -> None:
-        self.curvature = curvature
+        self.curvature, self._local = curvature, local.matrix
         self._mass = spectrum.mass
         weight, zero = curvature.nodal, np.zeros(1)
         least, most = weight.min(), weight.max()
@@ -36,7 +51,7 @@ class Metric:
             )
 
         self._uniform = spectrum.operator_with_constants(
-            lambda k: penalty(k) + least * tracking(k), on_constants
+            lambda k: penalty(k) + least * tracking(k) - local.replaces, on_constants - local.replaces
         )
         self._inverse_where_flattest = inverse_for(least)
         self._norm = spectrum.operator_with_constants(norm, norm(zero)[0])
@@ -49,13 +64,14 @@ class Metric:
             self._inverse_where_steep = inverse_for(weight[self._steep].mean())
 
         k = spectrum.local_wave_number
-        self.diagonal = self._mass * (penalty(k) + weight * tracking(k))
+        self.diagonal = self._mass * (penalty(k) + weight * tracking(k) - local.replaces)
+        self.diagonal += self._local.diagonal()
 
     def apply(self, step: np.ndarray) -> np.ndarray:
         result = self._uniform(step)
         if self._varies:
             result += self._excess * self._tracking(self._excess * step)
-        return self._mass * result
+        return self._mass * result + self._local @ step
 
     def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
         density = gradient / self._mass

@@ -17,6 +17,7 @@ from ..parallel import global_max, lead
 from ..solution import Solution, package
 from .extension import Extension
 from .functional import TapedCost
+from .gathering import ControlLayout
 from .preconditioner import Preconditioner
 
 
@@ -28,11 +29,10 @@ def solve_reduced(
     optimizer: str,
     lent: Any,
 ) -> Solution:
-    discrete.boundary.bodies  # noqa: B018 (its scratch memory is freed before the factorisation needs any)
+    layout = ControlLayout(discrete)
+    preconditioner = Preconditioner(discrete, layout)  # first, so that its scratch memory is free again
     extension = Extension(discrete, parameters, lent)
     cost = TapedCost(discrete, extension)
-    layout = cost.layout
-    preconditioner = Preconditioner(discrete, layout)
     box, x = Box(layout.gather(discrete.lower), layout.gather(discrete.upper)), layout.join(start)
     oracle = _Oracle(discrete, cost, extension, monitor, preconditioner.volume)
 
@@ -72,7 +72,7 @@ class _Oracle:
         self._discrete, self._cost, self._extension = discrete, cost, extension
         self._monitor, self._volume = monitor, volume
         self.control, self.state = fd.Function(discrete.space), fd.Function(discrete.space)
-        self._floor: float | None = None
+        self._floor = 0.0
 
     def evaluate(self, x: np.ndarray) -> Point:
         self.control.dat.data[:] = self._cost.layout.spread(x)
@@ -85,14 +85,18 @@ class _Oracle:
         return self._monitor.record(cost, residual, active, self._extension.solves)
 
     def scale(self) -> float:
-        size = h1_norm(self.state)
-        if self._discrete.objective is not None:
-            floor = self._discrete.state_floor(self._newton_step_size())
-        else:
-            floor = self._floor or self._discrete.state_floor()
-        # Without data the optimum is zero, and only the start gives a scale.
-        self._floor = self._floor or floor or 1e-6 * size
-        return max(size, min(floor or self._floor, self._floor))
+        discrete, size = self._discrete, h1_norm(self.state)
+        if not self._floor:
+            # Without data the optimum is zero, and only the start gives a scale.
+            self._floor = self._data_floor() or 1e-6 * size
+        elif discrete.objective is not None:
+            # A start far from the optimum overstates the data.
+            return max(size, min(self._data_floor() or self._floor, self._floor))
+        return max(size, self._floor)
+
+    def _data_floor(self) -> float:
+        tracking = self._discrete.objective is None
+        return self._discrete.state_floor(None if tracking else self._newton_step_size())
 
     def curvature(self) -> Curvature:
         discrete, layout = self._discrete, self._cost.layout

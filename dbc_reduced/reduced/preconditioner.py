@@ -4,15 +4,21 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from scipy import ndimage
+import ufl
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..model.discretisation import Discretisation
 from ..model.norms import CONTROL_NORMS, extension_mass
 from ..model.topology import bodies_touching, node_coordinates
-from ..optimize.metric import Curvature, Metric
+from ..optimize.metric import Curvature, LocalPart, Metric
 from ..optimize.spectrum import Spectrum
 from .gathering import ControlLayout
+
+import os
+LAYER = float(os.environ.get("LAYER", 0.5))
+ROUND = float(os.environ.get("ROUND", 0.7))
+EXACT_SHARE = float(os.environ.get("SHARE", 0.95))
 
 
 class Preconditioner:
@@ -29,6 +35,10 @@ class Preconditioner:
         area = fd.assemble(discrete.controlled(fd.Constant(1)))
         diagonal = fd.assemble(discrete.controlled(u * v), diagonal=True).dat.data_ro
         self._mass = layout.gather(diagonal) * area / discrete.comm.allreduce(diagonal.sum())
+        self._exact_mass = layout.gather_matrix(discrete.controlled(u * v)) if discrete.norm.boundary else None
+        height = abs(ufl.JacobianDeterminant(discrete.mesh) / ufl.classes.FacetJacobianDeterminant(discrete.mesh))
+        heights = fd.assemble(discrete.controlled(height * u * v), diagonal=True).dat.data_ro
+        self._cell_height = layout.gather(heights) / layout.gather(diagonal) / space.ufl_element().degree()
         self.volume = fd.assemble(1 * discrete.dx)
         self._depth = self.volume / area
 
@@ -63,4 +73,20 @@ class Preconditioner:
             tracking=lambda k: extension_mass(k, depth) / (1 + (discrete.robin or 0) * k) ** 2,
             norm=lambda k: CONTROL_NORMS["h1"].symbol(k, depth),
             curvature=curvature,
+            local=self._local_part(curvature),
         )
+
+    def _local_part(self, curvature: Curvature) -> LocalPart:
+        """A wave cannot decay within less than one cell, so deep, narrow cells carry a layer of it."""
+        discrete, norm, k = self._discrete, self._discrete.norm, self._spectrum.local_wave_number
+        layer = np.maximum(LAYER * self._cell_height - ROUND / k, 0)
+        weight = discrete.lam * norm.mass + curvature.nodal / (1 + (discrete.robin or 0) * k) ** 2
+        matrix = sparse.diags_array(weight * layer * self._mass).tocsr()
+        if norm.stiffness:
+            links = sparse.coo_array(self._laplacian)
+            links.data = np.maximum(-links.data, 0) * np.sqrt(layer[links.row] * layer[links.col])
+            matrix += discrete.lam * (sparse.diags_array(links.sum(axis=1)) - links)
+        if self._exact_mass is None:
+            return LocalPart(matrix)
+        share = EXACT_SHARE * discrete.lam
+        return LocalPart(matrix + share * self._exact_mass, share)

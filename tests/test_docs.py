@@ -1,0 +1,51 @@
+"""What the README, the docs and the examples tell users to run."""
+
+import re
+import runpy
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_python_block(page):
+    [code] = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    exec(code, names)
+    return names
+
+
+def test_the_readme_example(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    solution = run_python_block(ROOT / "README.md")["solution"]
+    assert solution.converged and solution.summary()["control_min"] == 0
+    assert "The methods agree." in capsys.readouterr().out and (tmp_path / "solution.png").exists()
+
+
+def test_the_reference_example(capsys):
+    run_python_block(ROOT / "docs/reference.md")
+    assert "order" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["paper", "heated_plate", "layered_block"])
+def test_both_methods_agree_on_the_problem_files(cli, name):
+    run = cli("compare --json", ROOT / f"examples/{name}.toml")
+    assert (run.status, run.err) == (0, "") and run.json["agree"]
+    assert run.json["reduced"]["active_lower"] + run.json["reduced"]["active_upper"] > 0
+
+
+def test_the_penalty_of_the_example_cools_the_hottest_point(capsys):
+    runpy.run_path(ROOT / "examples/overheating.py")
+    plain, penalised = map(float, re.findall(r"hottest (\S+),", capsys.readouterr().out))
+    assert 0.3 < penalised < 0.4 < plain
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / (target or page.name)
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
