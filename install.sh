@@ -81,6 +81,6 @@ case $mode in
     say "Solving. A first run compiles its kernels (about 30 seconds)."
     dbc-reduced compare --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results/demo
     say "The picture is results/demo/state.png" ;;
-  --test) exec python -m pytest "${@:2}" ;;
+  --test) exec python -m pytest --numprocesses 2 --dist loadfile "${@:2}" ;;
   *) say "Ready. Run: source .venv/bin/activate && dbc-reduced --help" ;;
 esac

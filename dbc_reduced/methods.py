@@ -1,5 +1,6 @@
 """`solve`: checks the options and hands the problem to a method."""
 
+import gc
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -7,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import garbage_cleanup
+from firedrake.petsc import PETSc
 
 from .errors import ConvergenceWarning, InputError, require_choice
 from .history import Iteration, Monitor
@@ -66,7 +67,10 @@ def solve(
         else:
             lent = initial._factorisation if isinstance(initial, Solution) else None
             solution = solve_reduced(discrete, monitor, start, parameters, optimizer, lent)
-    garbage_cleanup(problem.mesh)
+    # Forms hold their vectors in reference cycles. For small ones, a collection costs more than it frees.
+    if discrete.space.dim() > 5000:
+        gc.collect()
+    PETSc.garbage_cleanup(discrete.comm)
 
     if not solution.converged:
         warnings.warn(

@@ -20,11 +20,13 @@ def measure(contestant, mesh, cases, repeats=1, ranks=1):
 
 
 def rows(contestant, mesh, ranks=1):
-    return [run for run in runs if (run["contestant"], run["mesh"], run["ranks"]) == (contestant, mesh, ranks)]
+    return [
+        run for run in runs if (run["contestant"], run["mesh"], run["ranks"]) == (contestant, mesh, ranks)
+    ]
 
 
-def floor(mesh):
-    return min(rows("floor", mesh), key=lambda run: run["seconds"])
+def floor(mesh, kind="floor"):
+    return min(rows(kind, mesh), key=lambda run: run["seconds"])
 
 
 def ratios(above, below, key="seconds"):
@@ -32,8 +34,8 @@ def ratios(above, below, key="seconds"):
     return [a[key] / b[key] for a in above for b in below if a["case"] == b["case"]]
 
 
-def to_floor(mesh, key):
-    return [run[key] / floor(mesh)[key] for run in rows("reduced", mesh)]
+def to_floor(mesh, key, kind="floor"):
+    return [run[key] / floor(mesh, kind)[key] for run in rows("reduced", mesh)]
 
 
 def help_seconds():
@@ -54,8 +56,11 @@ for mesh in squares + cubes:
     for solver in solvers.get(mesh, ["cholmod" if mesh in squares else "gamg"]):
         measure("floor", mesh, [[solver]], repeats=3)
     measure("reduced", mesh, CASES[2:4] if mesh == largest else CASES, repeats=1 if mesh == largest else 2)
+for mesh, solver in ((square, "cholmod"), (cube, "gamg")):
+    measure("pruned floor", mesh, [[f"{solver} without zeros"]], repeats=3)
 for mesh in squares[:3] + squares[-2:]:
     measure("mixed", mesh, CASES if mesh in squares[:3] else CASES[:2])
+measure("untuned mixed", square, CASES[:1])
 measure("stock", middle, CASES[:2])
 for mesh in (square, cube):
     measure("reduced", mesh, CASES[:2], repeats=2, ranks=2)
@@ -65,9 +70,12 @@ measures = {
     f"PDE solves, {squares[0]} to {square}": [r["pde_solves"] for m in squares for r in rows("reduced", m)],
     f"time / floor, {square}": to_floor(square, "seconds"),
     f"time / floor, {cube}": to_floor(cube, "seconds"),
+    f"time / pruned floor, {square}": to_floor(square, "seconds", "pruned floor"),
+    f"time / pruned floor, {cube}": to_floor(cube, "seconds", "pruned floor"),
     f"time / floor, {largest}": to_floor(largest, "seconds"),
     f"mixed / reduced, {square}, no bound": against_mixed[:1],
     f"mixed / reduced, {square}, g >= 0": against_mixed[1:],
+    f"untuned mixed / reduced, {square}": ratios(rows("untuned mixed", square), rows("reduced", square)),
     f"mixed / reduced, {middle}": ratios(rows("mixed", middle), rows("reduced", middle)),
     f"stock / reduced, {middle}": ratios(rows("stock", middle), rows("reduced", middle)),
     "seconds for --help": [help_seconds() for _ in range(5)],
@@ -81,7 +89,9 @@ for mesh in (square, cube):
 
 columns = dict.fromkeys(key for run in runs for key in run)
 report(chosen.out / "benchmark_runs", [{key: run.get(key) for key in columns} for run in runs])
-report(chosen.out / "benchmark", [{"measure": k, "least": min(v), "most": max(v)} for k, v in measures.items()])
+report(
+    chosen.out / "benchmark", [{"measure": k, "least": min(v), "most": max(v)} for k, v in measures.items()]
+)
 
 figure, both = panels(2, xlabel="unknowns", ylabel="seconds", xscale="log", yscale="log")
 for axes, meshes, title in zip(both, (squares, cubes), ("square", "cube"), strict=True):

@@ -1,5 +1,6 @@
 """One contestant of the benchmark on one mesh, in a process of its own. Prints a JSON list."""
 
+import gc
 import json
 import resource
 import sys
@@ -9,9 +10,14 @@ from common import dbc, paper_target
 
 # isort: split
 import firedrake as fd
+import firedrake.adjoint  # noqa: F401 (lets the stock solve tape its numbers)
 import numpy as np
 import pyadjoint
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 from scipy.optimize import Bounds, minimize
+
+from dbc_reduced.reduced.linear_solver import without_zeros
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 POISSON_SOLVERS = {
@@ -22,11 +28,22 @@ POISSON_SOLVERS = {
 
 
 def floor(mesh, solver):
+    """A plain Firedrake solve, or one that drops the vanishing couplings as the reduced method does."""
     space = fd.FunctionSpace(mesh, "CG", 1)
     u, v, boundary = fd.TrialFunction(space), fd.TestFunction(space), fd.DirichletBC(space, 0, "on_boundary")
     poisson = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == paper_target(mesh) * v * fd.dx
-    fd.solve(poisson, fd.Function(space), boundary, solver_parameters=POISSON_SOLVERS[solver])
-    return {}
+    solver, pruned, _ = solver.partition(" without zeros")
+    if not pruned:
+        fd.solve(poisson, fd.Function(space), boundary, solver_parameters=POISSON_SOLVERS[solver])
+        return {}
+    ksp = PETSc.KSP().create(mesh.comm)
+    ksp.setOperators(matrix := without_zeros(fd.assemble(poisson.lhs, bcs=boundary).petscmat))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    options = OptionsManager(POISSON_SOLVERS[solver], "floor_")
+    options.set_from_options(ksp)
+    with options.inserted_options(), fd.assemble(poisson.rhs, bcs=boundary).dat.vec_ro as load:
+        ksp.solve(load, load.duplicate())
+    return {"converged": ksp.is_converged}
 
 
 def ours(mesh, lam, lower, **options):
@@ -80,9 +97,13 @@ def stock(mesh, lam, lower):
 def main(contestant, name, cases, repeats):
     run = {
         "floor": floor,
+        "pruned floor": floor,
         "reduced": ours,
         "stock": stock,
         "mixed": lambda *case: ours(*case, method="mixed"),
+        "untuned mixed": lambda *case: ours(
+            *case, method="mixed", solver_parameters={"mat_mumps_icntl_7": 7}
+        ),
     }[contestant]
     small = dbc.read_mesh(f"{name.partition(':')[0]}:3")
     for case in cases:
@@ -98,6 +119,7 @@ def main(contestant, name, cases, repeats):
     for case in cases:
         seconds = []
         for _ in range(repeats):
+            gc.collect()
             started = time.perf_counter()
             figures = run(mesh, *case)
             seconds.append(time.perf_counter() - started - figures.pop("unpaid", 0))

@@ -21,6 +21,8 @@ DIRECT = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,
 }
+# In 2D, minimum degree is about three times faster than the nested dissection that MUMPS would choose.
+ORDERING = {2: {"mat_mumps_icntl_7": 0}, 3: {}}
 REFINEMENTS = 6
 SETTLED = 1e-11
 FAILED = 1e-6  # a backward error, or its square root as a correction, that no working solver leaves
@@ -44,7 +46,8 @@ class _DirectSolver:
         self.matrix = fd.assemble(form, mat_type="aij").petscmat
         self._held_matrix = self.matrix.copy()
         self._held_matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._options = OptionsManager(DIRECT | flatten_parameters(parameters), default_prefix="dbc_mixed_")
+        defaults = DIRECT | ORDERING[form.ufl_domain().geometric_dimension]
+        self._options = OptionsManager(defaults | flatten_parameters(parameters), default_prefix="dbc_mixed_")
         self._ksp = PETSc.KSP().create(self.matrix.comm)
         self._step, self._load = self.matrix.createVecs()
 

@@ -1,11 +1,13 @@
 """The space, the quadrature rules and the forms that define one discrete problem."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 
 from ..errors import InputError
 from ..parallel import global_max
@@ -120,4 +122,10 @@ def l2_norm(function: Any) -> float:
 
 
 def h1_norm(function: Any) -> float:
-    return math.sqrt(fd.assemble((function**2 + fd.grad(function) ** 2) * fd.dx))
+    return h1_meter(function)()
+
+
+def h1_meter(function: Any) -> Callable[[], float]:
+    """Measures a function whose values change, without repeating the symbolic work."""
+    assembler = get_assembler((function**2 + fd.grad(function) ** 2) * fd.dx)
+    return lambda: math.sqrt(assembler.assemble())

@@ -18,10 +18,11 @@ class Curvature:
 
 @dataclass(frozen=True)
 class LocalPart:
-    """A sparse term of P for what depends on the cells, standing in for a constant of the symbol."""
+    """What the cells change: P = S (p(k) − replaces) S + matrix, with S = diag(scale)."""
 
     matrix: sparse.csr_array
-    replaces: float = 0.0
+    scale: np.ndarray
+    replaces: float
 
 
 class Metric:
@@ -36,7 +37,7 @@ class Metric:
         curvature: Curvature,
         local: LocalPart,
     ) -> None:
-        self.curvature, self._local = curvature, local.matrix
+        self.curvature, self._local, self._scale = curvature, local.matrix, local.scale
         self._mass = spectrum.mass
         weight, zero = curvature.nodal, np.zeros(1)
         least, most = weight.min(), weight.max()
@@ -65,22 +66,22 @@ class Metric:
 
         k = spectrum.local_wave_number
         self.diagonal = self._mass * (penalty(k) + weight * tracking(k) - local.replaces)
-        self.diagonal += self._local.diagonal()
+        self.diagonal = self._scale**2 * self.diagonal + self._local.diagonal()
 
     def apply(self, step: np.ndarray) -> np.ndarray:
-        result = self._uniform(step)
+        scaled = self._scale * step
+        result = self._uniform(scaled)
         if self._varies:
-            result += self._excess * self._tracking(self._excess * step)
-        return self._mass * result + self._local @ step
+            result += self._excess * self._tracking(self._excess * scaled)
+        return self._scale * self._mass * result + self._local @ step
 
     def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
-        density = gradient / self._mass
+        density = gradient / self._scale / self._mass
         if not self._varies:
-            return self._inverse_where_flattest(density)
-        steep, flat = self._steep, ~self._steep
-        return steep * self._inverse_where_steep(steep * density) + flat * self._inverse_where_flattest(
-            flat * density
-        )
+            return self._inverse_where_flattest(density) / self._scale
+        on_steep = self._inverse_where_steep(self._steep * density)
+        on_flat = self._inverse_where_flattest(~self._steep * density)
+        return np.where(self._steep, on_steep, on_flat) / self._scale
 
     def error(self, residual: np.ndarray) -> float:
         """‖P⁻¹ r‖_H1: the error that a KKT residual r stands for.
@@ -90,5 +91,5 @@ class Metric:
         size = np.abs(residual).max()
         if size == 0:
             return 0.0
-        step = self._inverse_where_flattest(residual / size / self._mass)
+        step = self._inverse_where_flattest(residual / size / self._scale / self._mass) / self._scale
         return float(size * np.sqrt(step @ (self._mass * self._norm(step))))

@@ -5,7 +5,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.adjoint_utils.blocks import AssembleBlock
+from firedrake.assemble import get_assembler
 from pyadjoint import AdjFloat, Block, get_working_tape
 
 
@@ -42,18 +44,36 @@ class FormBlock(AssembleBlock):
 
     The stock block also records the mesh and all data. It would leave checkpoints on the
     caller's objects, and write the old coordinates back into a mesh that has since moved.
+    It also repeats the symbolic work at every evaluation, which this one does once.
     """
 
     def __init__(self, form: Any, variables: list[Any]) -> None:
         self._variables = variables
         super().__init__(form)
+        outputs = [dependency.output for dependency in self.get_dependencies()]
+        self._arguments = [fd.Function(output.function_space()) for output in outputs]
+        form = ufl.replace(form, dict(zip(outputs, self._arguments, strict=True)))
+        self._value = get_assembler(form)
+        self._slopes = [get_assembler(fd.derivative(form, argument)) for argument in self._arguments]
 
     def add_dependency(self, dep: Any, no_duplicates: bool = False) -> None:
         if any(dep is variable for variable in self._variables):
             super().add_dependency(dep, no_duplicates)
 
-    def recompute_component(self, inputs: list, variable: Any, index: int, prepared: Any) -> Any:
-        return AdjFloat(fd.assemble(prepared))
+    def prepare_recompute_component(self, inputs: list, *_: Any) -> None:
+        for argument, value in zip(self._arguments, inputs, strict=True):
+            argument.dat.data[:] = value.dat.data_ro
+
+    def recompute_component(self, *_: Any) -> Any:
+        return AdjFloat(self._value.assemble())
+
+    def evaluate_adj_component(
+        self, inputs: list, adj_inputs: list, variable: Any, index: int, *_: Any
+    ) -> Any:
+        self.prepare_recompute_component(inputs)
+        slope = self._slopes[index].assemble()
+        slope.dat.data[:] *= float(adj_inputs[0])
+        return slope
 
 
 class AlgebraicBlock(Block):

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..model.discretisation import Discretisation
-from .linear_solver import LinearSolver
+from .linear_solver import LinearSolver, without_zeros
 
 
 def owned_rows(space: Any, nodes: np.ndarray) -> Any:
@@ -47,6 +47,7 @@ class Factorisation:
             flux = fd.assemble(_robin_term(discrete, u, v), mat_type="aij").petscmat
             self.coupling = flux.createSubMatrix(rows, columns)
         matrix.zeroRowsColumns(owned_rows(self.space, self.prescribed))
+        matrix = without_zeros(matrix)
         self.solver = LinearSolver(matrix, discrete.mesh.geometric_dimension, parameters)
 
     def serves(self, discrete: Discretisation, parameters: dict[str, Any]) -> bool:

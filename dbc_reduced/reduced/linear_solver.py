@@ -10,10 +10,12 @@ from ..errors import LinearSolveError
 
 ACCURACY = 1e-12
 ROUNDING = 50 * np.finfo(float).eps
+NEGLIGIBLE = 4e-15  # of the diagonal; what rounding leaves of a zero
 REFINEMENTS = 6
 # Up to these numbers of unknowns, by dimension, Cholesky's cheap solves repay its set-up and memory.
 DIRECT_LIMIT = {2: 8_000_000, 3: 200_000}
 
+MINIMUM_FILL = 2  # this ordering is found much sooner than the one MUMPS would choose
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 KRYLOV_DEFAULTS = {"ksp_rtol": ACCURACY / 4, "ksp_atol": 0.0, "ksp_max_it": 2000}
 
@@ -21,8 +23,27 @@ KRYLOV_DEFAULTS = {"ksp_rtol": ACCURACY / 4, "ksp_atol": 0.0, "ksp_max_it": 2000
 def default_parameters(unknowns: int, dimension: int, ranks: int) -> dict[str, Any]:
     if unknowns > DIRECT_LIMIT[dimension]:
         return dict(MULTIGRID)
-    package = "cholmod" if ranks == 1 else "mumps"
-    return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if ranks == 1:
+        return direct | {"pc_factor_mat_solver_type": "cholmod"}
+    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": MINIMUM_FILL}
+
+
+def without_zeros(matrix: Any) -> Any:
+    """Right angles make couplings vanish, on a cube more than half of them. Solvers would still pay for them."""
+    scaled, roots = matrix.copy(), matrix.getDiagonal()
+    roots.sqrtabs()
+    roots.reciprocal()
+    scaled.diagonalScale(roots, roots)
+    kept = abs(scaled.getValuesCSR()[2]) > NEGLIGIBLE
+    scaled.destroy()
+    starts, columns, values = matrix.getValuesCSR()
+    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
+    half = PETSc.Mat().createAIJ(
+        matrix.getSizes(), csr=(starts, columns[kept], values[kept] / 2), comm=matrix.comm
+    )
+    half.axpy(1, half.transpose(PETSc.Mat()))  # rounding may have kept only one entry of a pair
+    return half
 
 
 class LinearSolver:

@@ -9,7 +9,7 @@ import ufl
 
 from ..errors import InputError
 from ..history import STALLED, Monitor
-from ..model.discretisation import Discretisation, h1_norm
+from ..model.discretisation import Discretisation, h1_meter
 from ..optimize.metric import Curvature
 from ..optimize.search import Search
 from ..optimize.task import Box, Point
@@ -72,7 +72,7 @@ class _Oracle:
         self._discrete, self._cost, self._extension = discrete, cost, extension
         self._monitor, self._volume = monitor, volume
         self.control, self.state = fd.Function(discrete.space), fd.Function(discrete.space)
-        self._floor = 0.0
+        self._state_size, self._floor = h1_meter(self.state), 0.0
 
     def evaluate(self, x: np.ndarray) -> Point:
         self.control.dat.data[:] = self._cost.layout.spread(x)
@@ -85,7 +85,7 @@ class _Oracle:
         return self._monitor.record(cost, residual, active, self._extension.solves)
 
     def scale(self) -> float:
-        discrete, size = self._discrete, h1_norm(self.state)
+        discrete, size = self._discrete, self._state_size()
         if not self._floor:
             # Without data the optimum is zero, and only the start gives a scale.
             self._floor = self._data_floor() or 1e-6 * size
