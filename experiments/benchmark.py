@@ -1,4 +1,4 @@
-"""Time and memory against one Poisson solve, the mixed method and stock pyadjoint. Run it on an idle machine."""
+"""Time and memory against one Poisson solve, the mixed method and stock pyadjoint. Needs an idle machine."""
 
 import json
 import subprocess

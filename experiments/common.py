@@ -3,6 +3,7 @@
 import argparse
 import csv
 import os
+import sys
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -14,6 +15,8 @@ from tabulate import tabulate
 
 import dbc_reduced as dbc
 
+ARGUMENTS, sys.argv[1:] = sys.argv[1:], []  # PETSc would read them as its own options
+
 
 def options(description: str | None, lam: float | None = 1.0) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
@@ -21,7 +24,7 @@ def options(description: str | None, lam: float | None = 1.0) -> argparse.Namesp
     if lam is not None:
         parser.add_argument("--lam", type=float, default=lam, help=f"λ (default: {lam:g})")
     parser.add_argument("--out", type=Path, default=Path("results/experiments"), help="the result directory")
-    chosen = parser.parse_args()
+    chosen = parser.parse_args(ARGUMENTS)
     if lam is not None and not 0 < chosen.lam < np.inf:
         parser.error("--lam must be a finite number above 0")
     chosen.out.mkdir(parents=True, exist_ok=True)
@@ -88,12 +91,13 @@ def guide(axes, x, y, power: float, label: str, offset: float = 0.3) -> None:
     ends = np.array([x[0], x[-1]], dtype=float)
     line = offset * y[-1] * (ends / ends[1]) ** power
     axes.loglog(ends, line, "--", color="0.45", linewidth=1)
-    side = {"ha": "right", "va": "top"} if offset < 1 else {"ha": "left", "va": "bottom"}
+    side = {"ha": "right" if (offset < 1) == (power < 0) else "left", "va": "top" if offset < 1 else "bottom"}
     axes.annotate(label, np.sqrt([ends.prod(), line.prod()]), color="0.3", **side)
 
 
 def save(figure, path: Path) -> None:
     for axes in figure.axes:
+        axes.tick_params("x", which="minor", labelbottom=False)
         if axes.get_legend_handles_labels()[0] and not figure.legends:
             axes.legend(fontsize="small")
             axes.grid(alpha=0.3)

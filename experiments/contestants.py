@@ -3,14 +3,13 @@
 import gc
 import json
 import resource
-import sys
 import time
 
-from common import dbc, paper_target
+from common import ARGUMENTS, dbc, paper_target
 
 # isort: split
 import firedrake as fd
-import firedrake.adjoint  # noqa: F401 (lets the stock solve tape its numbers)
+import firedrake.adjoint  # lets the stock solve tape its numbers
 import numpy as np
 import pyadjoint
 from firedrake.petsc import PETSc
@@ -129,4 +128,4 @@ def main(contestant, name, cases, repeats):
         print(json.dumps(rows))
 
 
-main(*json.loads(sys.argv[1]))
+main(*json.loads(ARGUMENTS[0]))

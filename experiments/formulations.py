@@ -24,8 +24,9 @@ for name, keywords in FORMULATIONS.items():
     study = converged(dbc.convergence_study(posed))
     for row, solution in zip(study_rows(study, formulation=name), study.solutions, strict=False):
         rows.append(row | {"pde_solves": solution.pde_solves, "seconds": solution.seconds})
-    controls.plot(*around_the_square(study.solutions[-1]), label=name)
-    errors.loglog(study.h, study.errors["h1"], "o-", markersize=4, label=name)
+    style = {"label": name, "linestyle": "--" if name == "seminorm" else "-"}  # it lies on top of h1
+    controls.plot(*around_the_square(study.solutions[-1]), **style)
+    errors.loglog(study.h, study.errors["h1"], marker="o", markersize=4, **style)
 
     [raised] = problems(
         "square", sizes[-2:-1], lambda mesh: paper_target(mesh) + 10, lam=chosen.lam, **keywords

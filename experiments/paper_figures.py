@@ -11,7 +11,7 @@ METHODS = {
 
 def errors(path, chosen, target, powers, exact=None, **bounds) -> None:
     """Without an exact state, the reference is the solution on one more refinement."""
-    sizes = 2 ** np.arange(1, (5 if chosen.quick else 8) + (exact is None))
+    sizes = 2 ** np.arange(2, (5 if chosen.quick else 8) + (exact is None))
     posed = problems("square", sizes, target, lam=chosen.lam, **bounds)
     figure, axes = panels(xlabel="triangles $N$", ylabel="squared error", title=f"λ = {chosen.lam:g}")
     rows = []

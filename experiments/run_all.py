@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import options
+from common import ARGUMENTS, options
 
 EXPERIMENTS = [
     "experiment_1",
@@ -22,6 +22,6 @@ EXPERIMENTS = [
 options(__doc__)
 folder = Path(__file__).parent
 failed = [
-    name for name in EXPERIMENTS if subprocess.call([sys.executable, folder / f"{name}.py", *sys.argv[1:]])
+    name for name in EXPERIMENTS if subprocess.call([sys.executable, folder / f"{name}.py", *ARGUMENTS])
 ]
 raise SystemExit(f"failed: {', '.join(failed)}" if failed else 0)

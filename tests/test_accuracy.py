@@ -116,6 +116,8 @@ SHAPES = {
     "square:32": (lambda: dbc.read_mesh("square:32"), 60),
     "square:64": (lambda: dbc.read_mesh("square:64"), 60),
     "graded": (lambda: moved(dbc.read_mesh("square:24"), lambda x, y: (x**3, y**3)), 80),
+    "stretched cells": (lambda: fd.RectangleMesh(32, 32, 100, 1), 80),
+    "graded cube": (lambda: moved(dbc.read_mesh("cube:8"), lambda x, y, z: (x**2, y**2, z**2)), 80),
     "holes": (_with_holes, 80),
     "small": (lambda: moved(dbc.read_mesh("square:24"), lambda x, y: (1e-3 * x, 1e-3 * y)), 80),
     "large": (lambda: moved(dbc.read_mesh("square:24"), lambda x, y: (1e3 * x, 1e3 * y)), 80),
@@ -129,7 +131,7 @@ def test_solve_count_is_bounded_on_any_shape(shape):
     make, most = SHAPES[shape]
     mesh = make()
     low, size = mesh.coordinates.dat.data_ro.min(axis=0), np.ptp(mesh.coordinates.dat.data_ro, axis=0)
-    target = nodal(mesh, lambda x, y: saddle((x - low[0]) / size[0], (y - low[1]) / size[1]))
+    target = nodal(mesh, lambda x, y, z=0: saddle((x - low[0]) / size[0], (y - low[1]) / size[1]))
     for lam in (1, 1e-2, 1e-6):
         for lower in (None, 0):
             comparison = dbc.compare(dbc.Problem(mesh, target=target, lam=lam, lower=lower))

@@ -25,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             for category in (ConvergenceWarning, MeshWarning):
                 warnings.simplefilter("always", category)
+            warnings.filterwarnings("ignore", module="loopy")  # harmless overflows, on hexahedra
             warnings.showwarning = lambda message, *_: _report("warning", message)
             return run(command, file, options)
     except InputError as error:

@@ -30,7 +30,7 @@ def default_parameters(unknowns: int, dimension: int, ranks: int) -> dict[str, A
 
 
 def without_zeros(matrix: Any) -> Any:
-    """Right angles make couplings vanish, on a cube more than half of them. Solvers would still pay for them."""
+    """Right angles make couplings vanish, on a cube over half of them. Solvers would still pay for them."""
     scaled, roots = matrix.copy(), matrix.getDiagonal()
     roots.sqrtabs()
     roots.reciprocal()

@@ -32,7 +32,7 @@ class Preconditioner:
 
         self._exact_mass = layout.gather_matrix(discrete.controlled(u * v))
         # The scaled diagonal is a lumped mass that stays positive for every degree.
-        area, diagonal = fd.assemble(discrete.controlled(fd.Constant(1))), self._exact_mass.diagonal()
+        area, diagonal = discrete.comm.bcast(self._exact_mass.sum()), self._exact_mass.diagonal()
         self._mass = diagonal * area / diagonal.sum()
         self._cell_depth = layout.gather(_diagonal(u * v * discrete.dx)) / self._mass
         self._confinement = layout.gather(_confinement(discrete))

@@ -40,7 +40,7 @@ def squared_indicators(problem: Problem, solution: Solution) -> Any:
         """Of −div flux = load, with no flux through the free facets."""
         return (
             weight * h**2 * (load + fd.div(flux)) ** 2 * w * dx
-            + 2 * fd.avg(weight * h * w) * fd.jump(flux, n) ** 2 * dS
+            + fd.avg(weight * h * w) * fd.jump(flux, n) ** 2 * dS
             + weight * h * facet_indicator(mesh, free_facets) * fd.dot(flux, n) ** 2 * w * ds
         )
 

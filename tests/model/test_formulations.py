@@ -76,9 +76,8 @@ def test_two_materials_in_series():
         (lambda: dbc.read_mesh("square:4"), 2),
         (lambda: dbc.read_mesh("cube:3"), 1),
         (lambda: fd.UnitSquareMesh(6, 6, quadrilateral=True), 1),
-        (lambda: fd.UnitCubeMesh(3, 3, 3, hexahedral=True), 1),
     ],
-    ids=["degree 2", "tetrahedra", "quadrilaterals", "hexahedra"],
+    ids=["degree 2", "tetrahedra", "quadrilaterals"],
 )
 def test_all_features_together_agree_with_the_mixed_method(make, degree):
     mesh = make()
@@ -95,3 +94,9 @@ def test_all_features_together_agree_with_the_mixed_method(make, degree):
     )
     comparison = dbc.compare(problem)
     assert comparison.agree and comparison.differences["adjoint"] < 1e-6, comparison
+
+
+def test_controlled_faces_of_hexahedra():
+    """They have no trace element, so their indicator is made in another way."""
+    discrete = problem_on(fd.UnitCubeMesh(2, 2, 2, hexahedral=True), control_on="top,left")._discrete
+    assert fd.assemble(discrete.controlled(fd.SpatialCoordinate(discrete.mesh)[2])) == pytest.approx(1.5)

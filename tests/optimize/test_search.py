@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
 
-from dbc_reduced.optimize.metric import Curvature, Metric
+from dbc_reduced.optimize.metric import Curvature, LocalPart, Metric
 from dbc_reduced.optimize.search import OPTIMIZERS, Search
 from dbc_reduced.optimize.spectrum import Spectrum
 from dbc_reduced.optimize.task import Box, Point
@@ -48,12 +48,13 @@ class Quadratic:
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_finds_the_bounded_least_squares_solution(optimizer):
     oracle, root = Quadratic(), linalg.cholesky(Quadratic.hessian)
+    plain = LocalPart(sparse.csr_array((N, N)), np.ones(N), 0.0)
     search = Search(
         oracle,
         Box(np.full(N, -0.5), np.full(N, 1.0)),
         True,
         lambda curvature: Metric(
-            circle(), lambda k: 0.01 * k, lambda k: 1 / (2 * k + 2), lambda k: k + 1, curvature
+            circle(), lambda k: 0.01 * k, lambda k: 1 / (2 * k + 2), lambda k: k + 1, curvature, plain
         ),
     )
     assert search.run(optimizer, oracle.evaluate(np.zeros(N))) == "converged"

@@ -1,7 +1,7 @@
 import gc
 
 import firedrake as fd
-import firedrake.adjoint  # noqa: F401 (lets the stock solve tape its numbers)
+import firedrake.adjoint  # lets the stock solve tape its numbers
 import numpy as np
 import pyadjoint
 import pytest

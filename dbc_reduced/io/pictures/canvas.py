@@ -26,6 +26,12 @@ def finish(axes: Any, xlabel: str, ylabel: str) -> None:
         axes.legend(fontsize="small")
 
 
+def scale_for(values: Any) -> str:
+    """Logarithmic, unless the range is so narrow that its labels would collide."""
+    finite = np.asarray(values, dtype=float)[np.isfinite(values)]
+    return "log" if finite.size and 0 < 5 * finite.min() < finite.max() else "linear"
+
+
 def positive(values: Any) -> np.ndarray:
     """For a logarithmic axis."""
     values = np.asarray(values, dtype=float)

@@ -13,17 +13,20 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from ..sampling import Samples
 
 COLOURS = "viridis"
+Limits = tuple[float, float]
 
 
 def draw_state(figure: Any, samples: Samples) -> None:
-    """The state beside the target, each on its own scale, since λ can make them differ greatly."""
+    """The state beside the target: on one scale, unless that would leave the state few colours."""
     names = [name for name in ("state", "target") if name in samples.values]
+    both = np.concatenate([samples.values[name] for name in names])
+    shared = _limits(both) if np.ptp(both) <= 1.5 * np.ptp(samples.values["state"]) else None
     flat = samples.shape.dimension == 2
     stacked = flat and aspect_ratio(samples) > 3
     grid = (len(names), 1) if stacked else (1, len(names))
     for place, name in enumerate(names, 1):
         axes = figure.add_subplot(*grid, place, projection=None if flat else "3d")
-        (_draw_flat if flat else draw_surface)(axes, samples, samples.values[name])
+        (_draw_flat if flat else draw_surface)(axes, samples, samples.values[name], shared)
         axes.set_title(name.capitalize())
 
 
@@ -32,17 +35,17 @@ def aspect_ratio(samples: Samples) -> float:
     return float(width / height)
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
+def _limits(values: np.ndarray) -> Limits:
     """The range, widened for a constant so that its rounding errors are not drawn."""
     low, high = np.nanmin(values), np.nanmax(values)
     size = max(abs(low), abs(high)) or 1.0
     return (low, high) if high - low > 1e-7 * size else (low - 0.053 * size, high + 0.047 * size)
 
 
-def _draw_flat(axes: Any, samples: Samples, values: np.ndarray) -> None:
+def _draw_flat(axes: Any, samples: Samples, values: np.ndarray, limits: Limits | None) -> None:
     cells = samples.cells
     triangles = cells if cells.shape[1] == 3 else np.concatenate([cells[:, :3], cells[:, [0, 2, 3]]])
-    levels = np.array(MaxNLocator(24).tick_values(*_limits(values)))
+    levels = np.array(MaxNLocator(24).tick_values(*(limits or _limits(values))))
     inside = np.clip(values, *(levels[[0, -1]] + np.array([1, -1]) * 1e-6 * (levels[1] - levels[0])))
     filled = axes.tricontourf(*samples.points.T, triangles, inside, levels=levels, cmap=COLOURS)
     _frame(axes, samples)
@@ -56,15 +59,13 @@ def _frame(axes: Any, samples: Samples) -> None:
     axes.set(xlabel="$x$", ylabel="$y$", aspect="equal" if 0.05 < aspect_ratio(samples) < 20 else "auto")
 
 
-def draw_surface(axes: Any, samples: Samples, values: np.ndarray) -> None:
-    """Facets without a value are grey."""
+def draw_surface(axes: Any, samples: Samples, values: np.ndarray, limits: Limits | None = None) -> None:
+    """Facets with a node that has no value are grey."""
     corners = values[samples.boundary]
-    known = np.isfinite(corners)
-    means = np.where(known, corners, 0).sum(axis=1) / np.where(
-        known.sum(axis=1) > 1, known.sum(axis=1), np.nan
+    scale = ScalarMappable(
+        Normalize(*(limits or _limits(corners))), colormaps[COLOURS].with_extremes(bad="0.85")
     )
-    scale = ScalarMappable(Normalize(*_limits(corners)), colormaps[COLOURS].with_extremes(bad="0.85"))
-    colours = scale.to_rgba(np.ma.masked_invalid(means))
+    colours = scale.to_rgba(np.ma.masked_invalid(corners.mean(axis=1)))
     facets = samples.points[samples.boundary]
     axes.add_collection3d(Poly3DCollection(facets, facecolors=colours, edgecolors=colours, linewidths=0.3))
     _frame_3d(axes, samples)

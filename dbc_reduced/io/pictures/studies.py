@@ -6,7 +6,7 @@ import numpy as np
 
 from ...solution import Solution
 from ..sampling import sample
-from .canvas import Picture, finish, positive, slope_guide
+from .canvas import Picture, finish, positive, scale_for, slope_guide
 from .fields import draw_mesh
 
 
@@ -19,8 +19,7 @@ def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
     picture = Picture(5.5, 4.2)
     axes = picture.add_subplot(title="L-curve")
     axes.plot(misfit, size, "o-", color="black", markersize=4)
-    if np.isfinite(misfit * size).any():
-        axes.set(xscale="log" if tracking else "linear", yscale="log")
+    axes.set(xscale=scale_for(misfit), yscale=scale_for(size))
     axes.margins(0.15)
     places = axes.transLimits.transform(axes.transScale.transform(np.column_stack([misfit, size])))
     labelled = np.full(2, np.inf)
