@@ -153,6 +153,19 @@ def test_abaqus_heat_elements_and_sets(tmp_path):
     assert answer(mesh, control_on="wall", observe="Right") == pytest.approx(theirs)
 
 
+def test_abaqus_edges_of_second_order_keep_their_tags(tmp_path):
+    text = (
+        "*Node\n1,0,0\n2,1,0\n3,0,1\n4,.5,0\n5,.5,.5\n6,0,.5\n"
+        "*Element, type=T3D3, elset=base\n1,1,4,2\n*Element, type=CPS6\n2,1,2,3,4,5,6\n"
+    )
+    assert fd.assemble(1 * fd.ds(1, domain=dbc.read_mesh(saved(tmp_path, text, "a.inp")))) == pytest.approx(1)
+
+
+def test_binary_vtk_without_its_last_line_end(tmp_path):
+    path = write(tmp_path / "a.vtk", POINTS, [("triangle", CELLS)], point_data={"T": POINTS[:, 0]})
+    assert answer(saved(tmp_path, path.read_bytes().removesuffix(b"\n"), "b.vtk")) == expected()
+
+
 def test_unmerged_points_get_a_notice(tmp_path):
     path = write(
         tmp_path / "a.vtu", POINTS[CELLS.ravel()], [("triangle", np.arange(CELLS.size).reshape(-1, 3))]
@@ -173,6 +186,7 @@ REFUSED = {
     "cut short": WHOLE[:-100],
     "not a valid .msh": WHOLE.replace("\n7 0.25", "\n7 0,25"),
     r"no \$MeshFormat": "Point(1) = {0, 0, 0};",
+    "SaveParametric": WHOLE.replace("Nodes", "ParametricNodes"),
     "is empty": "",
 }
 

@@ -34,6 +34,9 @@ def read_abaqus(data: bytes, scratch: Path) -> meshio.Mesh:
     scratch.write_text(re.sub(r"^\*ELEMENT\s*,.*", plain_block, text, flags=_FLAGS), encoding="utf-8")
     with scratch.open(encoding="utf-8") as file:
         mesh = meshio.abaqus.read(file)
+    for block in mesh.cells:
+        if block.type == "line3":  # Abaqus lists the middle node between the ends
+            block.data = block.data[:, [0, 2, 1]]
     for number, name in enumerate(block_sets):
         if name is not None:
             members = mesh.cell_sets.setdefault(name, [])

@@ -43,7 +43,9 @@ def read_file(path: Path) -> MeshFile:
             raise
         except Exception as error:  # meshio's parsers raise whatever NumPy does
             detail = f" ({error})" if str(error) else ""
-            raise MeshFault(f"is not a valid {suffix} file{detail}; export it again") from error
+            raise MeshFault(
+                f"is not a valid {suffix} file{detail}; export it again, best as MSH 4.1"
+            ) from error
 
 
 def _read(path: Path, data: bytes, file_format: str, scratch: Path) -> MeshFile:
@@ -52,10 +54,11 @@ def _read(path: Path, data: bytes, file_format: str, scratch: Path) -> MeshFile:
     if file_format == "abaqus":
         return _from_meshio(read_abaqus(plain_text(data), scratch))
     if file_format in ("vtk", "medit"):
-        # Version 1 of Medit would be read in single precision.
-        scratch.write_bytes(
-            re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", plain_text(data))
-        )
+        text = plain_text(data)
+        if file_format == "medit" and re.search(rb"(?m)^\s*[A-Z][a-z]+[PQ][2-9]\s", text):
+            raise MeshFault("has cells of higher order, which are not read from Medit files; save it as .msh")
+        # Version 1 of Medit would be read in single precision. Gmsh's binary VTK lacks the last line end.
+        scratch.write_bytes(re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", text) + b"\n")
         path = scratch
     return _from_meshio(reader_map[file_format](str(path)))
 

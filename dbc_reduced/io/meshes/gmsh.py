@@ -14,6 +14,7 @@ from meshio.gmsh import _gmsh22, _gmsh41
 
 from .contents import Block, MeshFault, MeshFile, rows_by_tag
 
+PARAMETRIC = "has parametric coordinates; save it with Mesh.SaveParametric = 0"
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(\d+)\s+-?(\d+)\s+"(.*)"\s*$', re.MULTILINE)
 _UNTAGGED = re.compile(rb"^([ \t]*\d+[ \t]+\d+)[ \t]+0[ \t]", re.MULTILINE)
@@ -23,6 +24,8 @@ _ONE_TAG = re.compile(rb"^([ \t]*\d+[ \t]+\d+)[ \t]+1[ \t]+(\S+)", re.MULTILINE)
 def read_gmsh(data: bytes, scratch: Path) -> MeshFile:
     listed = list(_sections(data))
     sections = dict(listed)
+    if "ParametricNodes" in sections:
+        raise MeshFault(PARAMETRIC)
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in sections:
             raise MeshFault(f"has no ${name} section; mesh the geometry, and save it as MSH 2.2 or 4.1")
@@ -41,7 +44,12 @@ def read_gmsh(data: bytes, scratch: Path) -> MeshFile:
         scratch.write_bytes(b"".join(parts))
         return scratch
 
-    mesh = meshio.gmsh.read(written("MeshFormat", "Nodes", "Elements"))
+    try:
+        mesh = meshio.gmsh.read(written("MeshFormat", "Nodes", "Elements"))
+    except meshio.ReadError as error:
+        if "parametric" in str(error):
+            raise MeshFault(PARAMETRIC) from error
+        raise
     blocks = [Block(cells.type, cells.dim, cells.data) for cells in mesh.cells]
     if modern and "Entities" in sections:
         with written("Entities").open("rb") as file:
