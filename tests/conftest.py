@@ -1,12 +1,14 @@
 import json
 import os
 import shlex
+import sys
 from dataclasses import dataclass
 
 import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+del sys.argv[1:]  # PETSc would read pytest's options as its own
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -1,5 +1,6 @@
 """Progress on a terminal."""
 
+import shutil
 import sys
 
 from tqdm import tqdm
@@ -12,7 +13,10 @@ class Progress:
 
     def __init__(self, speaks: bool) -> None:
         quiet = not (speaks and sys.stderr.isatty())
-        self._line = tqdm(bar_format="[{elapsed}] {desc}", leave=False, disable=quiet)
+        columns, rows = shutil.get_terminal_size()  # tqdm shows nothing if a terminal reports no size
+        self._line = tqdm(
+            bar_format="[{elapsed}] {desc}", leave=False, disable=quiet, ncols=columns, nrows=rows
+        )
         self._solves = 0
 
     def stage(self, text: str) -> None:

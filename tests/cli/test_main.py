@@ -1,3 +1,5 @@
+import os
+import re
 import sys
 
 import pytest
@@ -68,9 +70,16 @@ def test_sweep_and_adapt_list_their_steps(cli, tmp_path):
 
 
 def test_progress_shows_on_a_terminal(cli, monkeypatch):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    run = cli(f"solve {PROBLEM} --lower 0 --json")
-    assert run.json["converged"] and "iteration 1, residual" in run.err and "active nodes" in run.err
+    screen, line = os.openpty()  # it reports no size
+    with (
+        open(screen, "rb", buffering=0) as shown,
+        open(line, "w") as terminal,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(sys, "stderr", terminal)
+        assert cli(f"solve {PROBLEM} --lower 0 --json").json["converged"]
+        print(file=terminal, flush=True)
+        assert re.search(rb"iteration 1, residual \S+ \d+ active nodes", shown.readline())
 
 
 def test_help_does_not_import_the_numerics():
