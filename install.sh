@@ -49,7 +49,7 @@ find_or_build_firedrake() {
   require_debian_packages "$cache/apt.log" "${packages[@]}"
   "$python" -c 'import sys; raise SystemExit(sys.version_info < (3, 11))' || fail "Python 3.11 or newer is needed; set PYTHON."
   prefix=$cache/firedrake-$FIREDRAKE_VERSION-python-$("$python" -c 'import platform; print(platform.python_version())')
-  [ -e "$prefix/finished/extras" ] || say "Building Firedrake once, in $prefix. This takes about 12 minutes on 2 cores."
+  [ -e "$prefix/finished/extras" ] || say "Building Firedrake once, in $prefix. This takes about 15 minutes on 2 cores."
   build_firedrake "$python" "$prefix"
   host=$prefix/venv/bin/python
 }

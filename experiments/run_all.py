@@ -17,6 +17,7 @@ EXPERIMENTS = [
     "formulations",
     "lshape",
     "estimator",
+    "example_pictures",
 ]
 
 options(__doc__)

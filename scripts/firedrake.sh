@@ -22,10 +22,10 @@ build_firedrake() {
     export PATH=$prefix/venv/bin:$PATH
     unset PETSC_DIR PETSC_ARCH PYTHONPATH
     build_once tools "1/5 Build tools" "1 minute"
-    build_once petsc "2/5 PETSc $PETSC_VERSION" "5 minutes"
+    build_once petsc "2/5 PETSc $PETSC_VERSION" "7 minutes"
     PETSC_DIR=$("$python" -m petsc --prefix)
     export PETSC_DIR
-    build_once bindings "3/5 petsc4py and h5py" "3 minutes"
+    build_once bindings "3/5 petsc4py and h5py" "4 minutes"
     build_once core "4/5 Firedrake $FIREDRAKE_VERSION" "3 minutes"
     build_once extras "5/5 Plotting and file formats" "1 minute"
   ) 9>"$prefix/lock"
