@@ -21,8 +21,10 @@ DIRECT = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,
 }
-# In 2D, minimum degree is about three times faster than the nested dissection that MUMPS would choose.
-ORDERING = {2: {"mat_mumps_icntl_7": 0}, 3: {}}
+# Pivots that the zero block delays can exhaust the workspace; then the next of these settings is tried.
+FALLBACKS = [{}, {"mat_mumps_icntl_14": 1000}]
+# On crossed triangles this is about three times faster than the ordering that MUMPS would choose.
+MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}
 REFINEMENTS = 6
 SETTLED = 1e-11
 FAILED = 1e-6  # a backward error, or its square root as a correction, that no working solver leaves
@@ -46,8 +48,8 @@ class _DirectSolver:
         self.matrix = fd.assemble(form, mat_type="aij").petscmat
         self._held_matrix = self.matrix.copy()
         self._held_matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        defaults = DIRECT | ORDERING[form.ufl_domain().geometric_dimension]
-        self._options = OptionsManager(defaults | flatten_parameters(parameters), default_prefix="dbc_mixed_")
+        attempts = [MINIMUM_DEGREE] * (form.ufl_domain().geometric_dimension == 2) + FALLBACKS
+        self._attempts = [DIRECT | attempt | flatten_parameters(parameters) for attempt in attempts]
         self._ksp = PETSc.KSP().create(self.matrix.comm)
         self._step, self._load = self.matrix.createVecs()
 
@@ -63,6 +65,7 @@ class _DirectSolver:
         self._load.array[:] = np.where(self._held, 0, -residual)
         try:
             if self._ksp.getType() is None:
+                self._options = OptionsManager(self._attempts.pop(0), default_prefix="dbc_mixed_")
                 self._options.set_from_options(self._ksp)
             with self._options.inserted_options():
                 self._ksp.solve(self._load, self._step)
@@ -70,6 +73,14 @@ class _DirectSolver:
             raise LinearSolveError(
                 f"the mixed method's solver failed: {str(error).splitlines()[-1]}"
             ) from error
+        if (
+            self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+            and self._attempts
+        ):
+            self._ksp.destroy()
+            self._ksp = PETSc.KSP().create(self.matrix.comm)
+            self._ksp.setOperators(self._held_matrix)
+            return self.correction(residual)
         if self._ksp.getConvergedReason() < 0 or not np.isfinite(self._step.norm()):
             raise LinearSolveError(
                 f"the mixed method's solve failed: PETSc reason {self._ksp.getConvergedReason()}"
