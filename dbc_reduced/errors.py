@@ -34,6 +34,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" (did you mean {nearest[0]!r}?)" if nearest else ""
 
 
+def matching_name(word: str, known: Iterable[str]) -> str | None:
+    """The word itself if it is known, or else the only known one that differs in letter case alone."""
+    alike = [name for name in known if name.casefold() == word.casefold()]
+    if word in alike:
+        return word
+    return alike[0] if len(alike) == 1 else None
+
+
 def require_choice(subject: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if not isinstance(value, str) or value not in known:

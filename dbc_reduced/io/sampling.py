@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..isolation import private_tape
-from ..model.topology import node_coordinates, nodes_on, reference_nodes
+from ..model.topology import boundary_nodes, node_coordinates, reference_nodes
 from ..solution import FIELDS, Solution
 from .meshes.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
 
@@ -51,7 +51,7 @@ def sample(solution: Solution) -> Samples | None:
     local = [
         node_coordinates(space).dat.data_ro,
         cells[:, _linear_cells(shape, space)].reshape(-1, shape.vertices),
-        nodes_on(space, np.ones(len(mesh.exterior_facets.facets), dtype=bool)),
+        boundary_nodes(space),
         *(function.dat.data_ro for function in functions.values()),
     ]
     gathered = [mesh.comm.gather(array) for array in local]

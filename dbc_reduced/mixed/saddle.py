@@ -27,7 +27,7 @@ FALLBACKS = [{}, {"mat_mumps_icntl_14": 1000}]
 MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}
 REFINEMENTS = 6
 SETTLED = 1e-11
-FAILED = 1e-6  # a backward error, or its square root as a correction, that no working solver leaves
+FAILED_RESIDUAL, FAILED_CORRECTION = 1e-6, 1e-3  # relative sizes that no working solver leaves
 
 
 @dataclass(frozen=True)
@@ -149,8 +149,8 @@ class SaddleSystem:
         terms = self.diagonal * global_max(discrete.comm, abs(control))
         terms += self._stiffness_diagonal * global_max(discrete.comm, abs(adjoint))
         residual = np.split(self._residual(), 2)[0]
-        unsolved = ~active & ~discrete.boundary.fixed_nodes & (abs(residual) > FAILED * terms)
-        if error**2 > FAILED or global_count(discrete.comm, unsolved):
+        unsolved = ~active & ~discrete.boundary.fixed_nodes & (abs(residual) > FAILED_RESIDUAL * terms)
+        if error > FAILED_CORRECTION or global_count(discrete.comm, unsolved):
             raise LinearSolveError("the mixed method's solve is not accurate; check solver_parameters")
         multiplier = np.where(discrete.boundary.control_nodes, residual, 0)
         return SaddlePoint(control, adjoint, multiplier, 100 * np.finfo(float).eps * terms, error)

@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .topology import nodes_on
+from .topology import boundary_nodes
 
 _ROUND = "dbc_reduced_unit_sphere"
 
@@ -20,10 +20,9 @@ def rounded(mesh: Any, degree: int) -> Any:
     Raising the degree one at a time moves the inner nodes too, as the optimal order needs.
     """
     mesh.topology_dm.setAttr(_ROUND, True)
-    everywhere = np.ones(len(mesh.exterior_facets.facets), dtype=bool)
     points = mesh.coordinates
     for order in range(1, degree + 1):
         points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", order)).interpolate(points)
-        nodes = nodes_on(fd.FunctionSpace(mesh, "CG", order), everywhere)
+        nodes = boundary_nodes(fd.FunctionSpace(mesh, "CG", order))
         points.dat.data[nodes] /= np.linalg.norm(points.dat.data_ro[nodes], axis=1, keepdims=True)
     return fd.Mesh(points)

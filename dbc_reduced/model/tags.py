@@ -7,7 +7,7 @@ from typing import Any, Literal
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, matching_name, suggestion
 from ..parallel import global_count, global_max
 from .topology import cellwise_space, facet_nodes
 
@@ -77,9 +77,8 @@ def select(mesh: Any, kind: Kind, subject: str, tags: Iterable[Tag]) -> dict[str
 
 
 def _numbers(word: str, names: dict[str, list[int]]) -> list[int]:
-    alike = [name for name in names if name.casefold() == word.casefold()]
-    if word in names or len(alike) == 1:
-        return names[word if word in names else alike[0]]
+    if (name := matching_name(word, names)) is not None:
+        return names[name]
     return [int(word)] if word.isdecimal() else []
 
 

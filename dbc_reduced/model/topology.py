@@ -29,6 +29,11 @@ def nodes_on(space: Any, facets: np.ndarray) -> np.ndarray:
     return _marked(space, facet_nodes(space)[facets]).dat.data_ro > 0
 
 
+def boundary_nodes(space: Any) -> np.ndarray:
+    """A mask of the owned nodes on the whole boundary."""
+    return nodes_on(space, np.ones(len(space.mesh().exterior_facets.facets), dtype=bool))
+
+
 def facet_indicator(mesh: Any, facets: np.ndarray) -> Any:
     """An expression that is 1 on the masked boundary facets and 0 on the others."""
     if global_count(mesh.comm, ~facets) == 0:

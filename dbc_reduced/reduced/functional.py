@@ -23,14 +23,15 @@ def reduced_functional(problem: Problem) -> Any:
     """
     require_problem(problem)
     with private_tape():
-        taped = TapedCost(problem._discrete, Extension(problem._discrete, {}))
-        taped.functional(fd.Function(problem._discrete.space))
+        discrete = problem._discrete
+        taped = TapedCost(discrete, Extension(discrete, {}), ControlLayout(discrete))
+        taped.functional(fd.Function(discrete.space))
     return taped.functional
 
 
 class TapedCost:
-    def __init__(self, discrete: Discretisation, extension: Extension) -> None:
-        self._discrete, self.layout = discrete, ControlLayout(discrete)
+    def __init__(self, discrete: Discretisation, extension: Extension, layout: ControlLayout) -> None:
+        self._discrete, self.layout = discrete, layout
         self.uncontrolled_state = extension.uncontrolled_state()
         with private_tape() as tape:
             control = fd.Function(discrete.space, name="control")

@@ -32,7 +32,7 @@ def solve_reduced(
     layout = ControlLayout(discrete)
     preconditioner = Preconditioner(discrete, layout)  # first, so that its scratch memory is free again
     extension = Extension(discrete, parameters, lent)
-    cost = TapedCost(discrete, extension)
+    cost = TapedCost(discrete, extension, layout)
     box, x = Box(layout.gather(discrete.lower), layout.gather(discrete.upper)), layout.join(start)
     oracle = _Oracle(discrete, cost, extension, monitor, preconditioner.volume)
 

@@ -15,7 +15,7 @@ from ..optimize.metric import Curvature, LocalPart, Metric
 from ..optimize.spectrum import Spectrum
 from .gathering import ControlLayout
 
-# Fitted to the exact Hessians of uniform, graded and stretched meshes. They set the speed, not the result.
+# Fitted to the exact Hessians of uniform, graded and stretched meshes.
 LAYER_OFFSET, LAYER_MASS, LAYER_STIFFNESS, CONFINED_MASS = 0.2, 1.8, 1.5, 0.8
 EXACT_SHARE = 0.99  # of an L2(Γ) penalty; the rest keeps the symbol positive
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ...errors import InputError, MeshWarning, suggestion
+from ...errors import InputError, MeshWarning, matching_name, suggestion
 from ...isolation import private_tape
 from ...model.data import check_mesh, whole_number
 from ...parallel import on_root
@@ -45,10 +45,7 @@ def read_field(mesh: Any, name: str) -> Any:
     """The scalar point data `name` of the file that `read_mesh` read this mesh from, as a `Function`."""
     check_mesh(mesh)
     fields = getattr(mesh, "_dbc_point_data", {})
-    alike = (
-        [name] if name in fields else [known for known in fields if known.casefold() == str(name).casefold()]
-    )
-    if len(alike) != 1:
+    if (found := matching_name(str(name), fields)) is None:
         known = f"the mesh file has {', '.join(map(repr, fields))}" if fields else "the mesh has none"
         raise InputError("field", f"no scalar point data {name!r}{suggestion(str(name), fields)}; {known}")
-    return fields[alike[0]].copy(deepcopy=True)
+    return fields[found].copy(deepcopy=True)
