@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .domain.data import at_nodes, frozen_datum, positive_number, reject_nodes, whole_number
+from .domain.transfer import values_at_nodes
 from .errors import ConvergenceWarning, InputError, require_choice
 from .history import Iteration, Monitor
 from .interrupts import deferred_interrupt
 from .isolation import private_tape
 from .mixed.method import solve_mixed
-from .model.data import at_nodes, frozen_datum, positive_number, reject_nodes, whole_number
 from .model.discretisation import Discretisation
-from .model.transfer import values_at_nodes
 from .optimize.search import OPTIMIZERS
 from .parallel import global_count, global_max
 from .problem import Problem, require_problem

@@ -8,12 +8,12 @@ from typing import Any
 
 import ufl
 
+from .domain.data import Datum, check_mesh, frozen_datum, positive_number, whole_number
+from .domain.tags import as_tags
 from .errors import InputError, require_choice
 from .isolation import private_tape
-from .model.data import Datum, check_mesh, frozen_datum, positive_number, whole_number
 from .model.discretisation import Discretisation
 from .model.norms import CONTROL_NORMS
-from .model.tags import as_tags
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,13 +81,13 @@ class Solution:
 
     def plot(self) -> Any:
         """A Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
-        from .io.pictures.solution import overview
+        from .writing.pictures.solution import overview
 
         return overview(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a Firedrake checkpoint file that `dbc.load` reads back."""
-        from .io.checkpoint import save
+        from .writing.checkpoint import save
 
         save(self, path)
 

@@ -10,8 +10,6 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..io.atomic import require_writable
-from ..io.results import as_json, write_results
 from ..methods import solve
 from ..parallel import on_root
 from ..problem import Problem
@@ -20,6 +18,8 @@ from ..studies.adaptivity import adapt
 from ..studies.comparison import compare
 from ..studies.sweeps import sweep
 from ..tables import shown, table
+from ..writing.atomic import require_writable
+from ..writing.results import as_json, write_results
 from .progress import Progress
 from .settings import Settings
 

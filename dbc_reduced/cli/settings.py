@@ -6,13 +6,13 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..domain.data import positive_number, whole_number
+from ..domain.tags import names_of
 from ..errors import InputError
-from ..io.expressions.parser import parse_expression
-from ..io.meshes.reading import read_mesh
-from ..model.data import positive_number, whole_number
-from ..model.tags import names_of
 from ..parallel import on_root
 from ..problem import Problem
+from ..reading.expressions.parser import parse_expression
+from ..reading.meshes.reading import read_mesh
 from .options import OPTIONS
 from .problem_file import read_problem_file
 

@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
+from ..domain.boundary import Boundary
+from ..domain.data import as_expression, finite_at_nodes, finite_integral, polynomial_degree
+from ..domain.tags import cell_indicator
+from ..domain.topology import is_affine
 from ..errors import InputError
 from ..parallel import global_max
 from . import slobodeckij
-from .boundary import Boundary
-from .data import as_expression, finite_at_nodes, finite_integral, polynomial_degree
 from .norms import CONTROL_NORMS
 from .objective import Objective
-from .tags import cell_indicator
-from .topology import is_affine
 
 if TYPE_CHECKING:
     from ..problem import Problem

@@ -7,8 +7,8 @@ import firedrake as fd
 import ufl
 from ufl.domain import extract_domains
 
+from ..domain.data import copies_of_inputs, polynomial_degree
 from ..errors import InputError
-from .data import copies_of_inputs, polynomial_degree
 
 
 class Objective:

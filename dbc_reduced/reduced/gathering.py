@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
+from ..domain.topology import facet_nodes, reference_nodes
 from ..model.discretisation import Discretisation
 from ..model.slobodeckij import Edges
-from ..model.topology import facet_nodes, reference_nodes
 from .extension import owned_rows
 
 

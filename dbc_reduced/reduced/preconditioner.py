@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..domain.topology import bodies_touching, node_coordinates
 from ..model.discretisation import Discretisation
 from ..model.norms import CONTROL_NORMS, extension_mass
-from ..model.topology import bodies_touching, node_coordinates
 from ..optimize.metric import Curvature, LocalPart, Metric
 from ..optimize.spectrum import Spectrum
 from .gathering import ControlLayout

@@ -8,10 +8,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..domain.data import whole_number
 from ..errors import InputError
 from ..isolation import private_tape
 from ..methods import solve
-from ..model.data import whole_number
 from ..parallel import global_max
 from ..problem import Problem, require_problem
 from ..solution import Solution
@@ -25,7 +25,7 @@ class Adaptation(Steps):
 
     def plot(self) -> Any:
         """The last mesh and the estimates, as a Matplotlib figure. Under MPI, rank 0 gets it."""
-        from ..io.pictures.studies import adaptation
+        from ..writing.pictures.studies import adaptation
 
         return adaptation(self.steps)
 

@@ -7,13 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..domain.data import finite_at_nodes, frozen_datum, reject_nodes
+from ..domain.transfer import values_at_nodes
 from ..errors import InputError
 from ..history import INTERRUPTED
 from ..isolation import private_tape
 from ..methods import solve
-from ..model.data import finite_at_nodes, frozen_datum, reject_nodes
 from ..model.discretisation import h1_norm, l2_norm
-from ..model.transfer import values_at_nodes
 from ..problem import Problem, require_problem
 from ..solution import Solution
 from ..tables import table
@@ -43,7 +43,7 @@ class ConvergenceStudy:
 
     def plot(self) -> Any:
         """The errors against h, as a Matplotlib figure."""
-        from ..io.pictures.studies import error_curves
+        from ..writing.pictures.studies import error_curves
 
         return error_curves(self.h, {NORMS[name]: errors for name, errors in self.errors.items()})
 

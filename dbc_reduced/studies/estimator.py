@@ -11,10 +11,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..domain.data import at_nodes
+from ..domain.topology import facet_indicator, facet_nodes
 from ..errors import InputError
 from ..isolation import private_tape
-from ..model.data import at_nodes
-from ..model.topology import facet_indicator, facet_nodes
 from ..problem import Problem
 from ..solution import Solution
 

@@ -9,10 +9,10 @@ import ufl
 from firedrake.mesh import make_mesh_from_mesh_topology
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..domain.sphere import is_round, rounded
+from ..domain.tags import names_of, set_names
+from ..domain.topology import geometry_degree, reference_nodes
 from ..errors import InputError
-from ..model.sphere import is_round, rounded
-from ..model.tags import names_of, set_names
-from ..model.topology import geometry_degree, reference_nodes
 from ..problem import Problem
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange")

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from ..domain.data import positive_number
 from ..errors import InputError
 from ..history import INTERRUPTED
 from ..methods import solve
-from ..model.data import positive_number
 from ..problem import Problem, require_problem
 from ..solution import Solution
 from .steps import Steps
@@ -22,7 +22,7 @@ class Sweep(Steps):
 
     def plot(self) -> Any:
         """The L-curve, as a Matplotlib figure."""
-        from ..io.pictures.studies import l_curve
+        from ..writing.pictures.studies import l_curve
 
         return l_curve(self.steps, self._tracking)
 

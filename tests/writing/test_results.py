@@ -10,8 +10,8 @@ from helpers import TARGET, problem_on
 from matplotlib.figure import Figure
 
 import dbc_reduced as dbc
-from dbc_reduced.io.meshes.cells import SHAPES
-from dbc_reduced.io.results import as_json
+from dbc_reduced.domain.cells import SHAPES
+from dbc_reduced.writing.results import as_json
 
 SOLVE = f"solve --mesh square:4 {TARGET} --lam 1e-2 --lower 0 --json --out"
 FILES = [

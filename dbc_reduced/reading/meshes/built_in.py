@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 import psutil
 
+from ...domain.sphere import rounded
 from ...errors import InputError, suggestion
-from ...model.sphere import rounded
 from ...parallel import on_root
 from .building import build
 from .cleaning import clean

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.tags import Names
-from .cells import SHAPES, Shape, corner_volumes, distinct_rows, facets_of
+from ...domain.cells import SHAPES, Shape, corner_volumes, distinct_rows, facets_of
+from ...domain.tags import Names
 from .contents import MeshFault, MeshFile
 from .uniform import single_block
 

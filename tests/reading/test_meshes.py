@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mesh_files import gmsh_text, grid, in_3d, line_where, write
 
 import dbc_reduced as dbc
-from dbc_reduced.io.meshes.cells import SHAPES
+from dbc_reduced.domain.cells import SHAPES
 
 POINTS, CELLS = grid(4)
 LEFT, MIDDLE = line_where(POINTS, 0, 0), line_where(POINTS, 0, 0.5)

@@ -8,10 +8,10 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
-from ...model.tags import LABELS, set_names
-from ...model.topology import cellwise_space, node_coordinates
+from ...domain.cells import HEXAHEDRON
+from ...domain.tags import LABELS, set_names
+from ...domain.topology import cellwise_space, node_coordinates
 from ...parallel import global_count
-from .cells import HEXAHEDRON
 from .cleaning import CleanMesh
 from .contents import MeshFault
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import ufl
 
+from ...domain.data import Datum
 from ...errors import InputError, suggestion
-from ...model.data import Datum
 from ..meshes.reading import read_field
 from .functions import FUNCTIONS, as_condition, as_number, either, where
 from .syntax import Syntax

@@ -7,7 +7,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import dbc_reduced as dbc
-from dbc_reduced.io.expressions.parser import parse_expression
+from dbc_reduced.reading.expressions.parser import parse_expression
 
 X, Y = 0.3, 0.8
 

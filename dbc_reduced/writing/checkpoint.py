@@ -11,14 +11,14 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from ..domain.tags import names_of, set_names
 from ..errors import InputError
 from ..history import Iteration
 from ..isolation import private_tape
-from ..model.tags import names_of, set_names
 from ..parallel import on_root
+from ..reading.text import require_file
 from ..solution import FIELDS, Solution
 from .atomic import staged
-from .text import require_file
 
 FORMAT_VERSION = 1
 RECORD = "dbc_reduced"

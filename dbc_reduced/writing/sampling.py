@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..domain.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
+from ..domain.topology import boundary_nodes, node_coordinates, reference_nodes
 from ..isolation import private_tape
-from ..model.topology import boundary_nodes, node_coordinates, reference_nodes
 from ..solution import FIELDS, Solution
-from .meshes.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
 
 _SHAPES = {
     "triangle": TRIANGLE,

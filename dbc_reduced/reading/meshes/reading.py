@@ -7,9 +7,9 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ...domain.data import check_mesh, whole_number
 from ...errors import InputError, MeshWarning, matching_name, suggestion
 from ...isolation import private_tape
-from ...model.data import check_mesh, whole_number
 from ...parallel import on_root
 from .building import build
 from .built_in import built_in, is_built_in

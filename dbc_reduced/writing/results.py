@@ -13,10 +13,10 @@ from typing import Any
 import meshio
 import numpy as np
 
+from ..domain.cells import HEXAHEDRON, TETRAHEDRON, TRIANGLE, corner_volumes
 from ..parallel import failing_together
 from ..solution import Solution
 from .atomic import staged
-from .meshes.cells import HEXAHEDRON, TETRAHEDRON, TRIANGLE, corner_volumes
 from .sampling import Samples, arc_length, boundary_loops, sample
 
 PACKAGES = ("dbc-reduced", "firedrake", "pyadjoint-ad", "petsc4py", "scipy", "numpy", "meshio", "matplotlib")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .cells import QUADRILATERAL, SHAPES, TRIANGLE, Shape, corner_volumes
+from ...domain.cells import QUADRILATERAL, SHAPES, TRIANGLE, Shape, corner_volumes
 from .contents import Block, MeshFault
 
 SPLIT_NOTICE = "mixes triangles with quadrilaterals, so each quadrilateral is split in two"

@@ -1,0 +1,1 @@
+"""Boundary parts, tags, quadrature and data on a mesh."""

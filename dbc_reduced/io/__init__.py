@@ -1,1 +1,0 @@
-"""Meshes, expressions and problem files in; result files and pictures out."""

@@ -1,0 +1,1 @@
+"""Meshes, expressions and tables."""

@@ -1,0 +1,1 @@
+"""Result files, saved solutions and pictures."""
