@@ -1,4 +1,4 @@
-"""Scripts as users wrote them against the first release. They use public names only, and must keep working."""
+"""Scripts as users wrote them against the first release. They must keep working."""
 
 import dataclasses
 import inspect
