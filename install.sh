@@ -34,9 +34,16 @@ python=${PYTHON:-python3}
 
 has_firedrake() { "$1" -c 'import importlib.util as u; raise SystemExit(not u.find_spec("firedrake"))' 2>/dev/null; }
 
+firedrake_version() { "$1" -c 'import importlib.metadata as m; print(m.version("firedrake"))' 2>/dev/null || echo unknown; }
+
 # Sets `host` to a Python that has Firedrake.
 find_or_build_firedrake() {
   if has_firedrake "$python"; then
+    local found
+    found=$(firedrake_version "$python")
+    # pip would otherwise try to build the tested version on top of this one's PETSc.
+    [[ $found =~ ^"$TESTED_SERIES"\.[0-9]+(\.post[0-9]+)?(\+.*)?$ ]] || fail "$python has Firedrake $found, but dbc-reduced is tested with $TESTED_SERIES only.
+Install that release there, or set PYTHON to an interpreter without Firedrake, and it is built for you."
     host=$("$python" -c 'import sys; print(sys.executable)')
     say "Using the Firedrake of $host"
     return

@@ -3,6 +3,7 @@
 
 FIREDRAKE_VERSION=2026.10.0
 PETSC_VERSION=3.26.0
+TESTED_SERIES=${FIREDRAKE_VERSION%.*}  # setup.cfg has the same bounds
 
 # Firedrake compiles kernels as it runs, so the compilers and headers stay needed.
 FIREDRAKE_DEBIAN_PACKAGES=(
@@ -84,7 +85,7 @@ build_core() {
 
 # The large dependencies of the project live in the cache too, so a new clone downloads little.
 build_extras() {
-  "$python" -m pip install matplotlib meshio
+  "$python" -m pip install matplotlib meshio vtk lxml
 }
 
 # pip's own cache could hold a wheel that is linked to another PETSc.

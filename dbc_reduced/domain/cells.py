@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 Corners = tuple[tuple[int, ...], ...]
 
@@ -16,7 +17,7 @@ class Shape:
     name: str
     dimension: int
     vertices: int
-    facets: Corners
+    facets: Corners  # oriented outwards
     frames: Corners  # a corner and its neighbours, in right-handed order
     middles: Corners  # the vertices between which each second-order node lies
 
@@ -58,9 +59,16 @@ SHAPES = {
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Groups rows that hold the same numbers: each group's first row and size, and each row's group."""
     keys = np.sort(rows, axis=1)
-    order = np.lexsort(keys.T)
     starts = np.ones(len(rows), dtype=bool)
-    starts[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
+    low = int(keys.min(initial=0))
+    base = int(keys.max(initial=0)) - low + 1
+    if base ** keys.shape[1] < 2**63:  # one integer per row sorts several times faster
+        packed = (keys.astype(np.int64) - low) @ base ** np.arange(keys.shape[1])
+        order = np.argsort(packed, kind="stable")
+        starts[1:] = np.diff(packed[order]) != 0
+    else:
+        order = np.lexsort(keys.T)
+        starts[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
     group = np.empty(len(rows), dtype=int)
     group[order] = np.cumsum(starts) - 1
     return order[starts], np.bincount(group), group
@@ -72,7 +80,18 @@ def facets_of(shape: Shape, cells: np.ndarray) -> np.ndarray:
 
 def corner_volumes(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The Jacobian determinant at each frame of each cell, with the frame's longest edge as unit."""
-    frames = points[cells[:, shape.frames]]
-    edges = frames[:, :, 1:] - frames[:, :, :1]
-    longest = np.linalg.norm(edges, axis=-1).max(axis=-1)
-    return np.linalg.det(edges / np.where(longest > 0, longest, 1)[..., None, None])
+    frames = np.array(shape.frames).T
+    origins = np.take(points, cells[:, frames[0]], axis=0)
+    edges = [np.take(points, cells[:, ends], axis=0) - origins for ends in frames[1:]]
+    longest = np.sqrt(np.max([np.einsum("...i,...i", edge, edge) for edge in edges], axis=0))
+    if len(edges) == 2:
+        volumes = edges[0][..., 0] * edges[1][..., 1] - edges[0][..., 1] * edges[1][..., 0]
+    else:
+        volumes = np.einsum("...i,...i", np.cross(edges[0], edges[1]), edges[2])
+    return volumes / np.where(longest > 0, longest, 1) ** len(edges)
+
+
+def point_tree(points: np.ndarray) -> KDTree:
+    """Not balanced: SciPy splits just above a median of 0, at a subnormal number. Firedrake's kernels make
+    the processor flush those to 0, and SciPy then recurses until it crashes."""
+    return KDTree(points, balanced_tree=False)

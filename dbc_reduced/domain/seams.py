@@ -13,10 +13,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import make_mesh_from_mesh_topology
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from ..errors import InputError
 from ..parallel import global_count
+from .cells import point_tree
 from .topology import facet_nodes, geometry_degree, node_coordinates
 
 LABEL = "dbc_reduced_seam_sides"
@@ -130,7 +130,7 @@ class Periodicity:
 def _slack(points: np.ndarray) -> np.ndarray:
     if len(points) == 1:
         return 1e-6 * np.linalg.norm(points, axis=1) + 1e-300
-    return MISFIT * KDTree(points).query(points, k=2)[0][:, 1]
+    return MISFIT * point_tree(points).query(points, k=2)[0][:, 1]
 
 
 def _partners(seam: Seam, source: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -139,7 +139,7 @@ def _partners(seam: Seam, source: np.ndarray, image: np.ndarray) -> np.ndarray:
         raise _mismatch(seam, f"in their number of facets or nodes, {len(source)} and {len(image)}")
     affine = np.array(seam["map"])
     moved = source @ affine[:-1] + affine[-1]
-    order = KDTree(image).query(moved)[1]
+    order = point_tree(image).query(moved)[1]
     _reject_strays(seam, source, moved - image[order], _slack(image)[order])
     if len(np.unique(order)) < len(order):
         raise _mismatch(seam, "in that two nodes of one have the same partner")

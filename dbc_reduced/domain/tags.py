@@ -1,5 +1,6 @@
 """Tagged parts of a mesh, by number or by name."""
 
+import unicodedata
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, Literal
@@ -68,7 +69,7 @@ def select(mesh: Any, kind: Kind, subject: str, tags: Iterable[Tag]) -> dict[str
     parts, names = _parts(mesh, kind), names_of(mesh)[kind]
     selection = {}
     for entry in map(str, tags):
-        for word in [entry] if entry in names else map(str.strip, entry.split(",")):
+        for word in [entry] if known_name(entry, names) else map(str.strip, entry.split(",")):
             numbers = [number for number in _numbers(word, names) if number in parts]
             if not numbers:
                 raise InputError(subject, _unknown(word, kind, names, parts))
@@ -76,8 +77,15 @@ def select(mesh: Any, kind: Kind, subject: str, tags: Iterable[Tag]) -> dict[str
     return selection
 
 
+def known_name(word: str, known: Iterable[str]) -> str | None:
+    """As `matching_name`, and an accent may be one character or two."""
+    spellings = {unicodedata.normalize("NFC", name): name for name in known}
+    found = matching_name(unicodedata.normalize("NFC", word), spellings)
+    return None if found is None else spellings[found]
+
+
 def _numbers(word: str, names: dict[str, list[int]]) -> list[int]:
-    if (name := matching_name(word, names)) is not None:
+    if (name := known_name(word, names)) is not None:
         return names[name]
     return [int(word)] if word.isdecimal() else []
 

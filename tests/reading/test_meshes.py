@@ -186,7 +186,7 @@ REFUSED = {
     "cut short": WHOLE[:-100],
     "not a valid .msh": WHOLE.replace("\n7 0.25", "\n7 0,25"),
     r"no \$MeshFormat": "Point(1) = {0, 0, 0};",
-    "SaveParametric": WHOLE.replace("Nodes", "ParametricNodes"),
+    "25 lines of a number": WHOLE.replace("Nodes", "ParametricNodes"),
     "is empty": "",
 }
 

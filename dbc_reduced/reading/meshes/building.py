@@ -1,82 +1,87 @@
 """A `CleanMesh` as a Firedrake mesh."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
+from mpi4py import MPI
 
+from ...domain import seams
 from ...domain.cells import HEXAHEDRON
 from ...domain.tags import LABELS, set_names
-from ...domain.topology import cellwise_space, node_coordinates
-from ...parallel import global_count
+from ...domain.topology import cellwise_space
+from ...parallel import failing_together, global_count
 from .cleaning import CleanMesh
 from .contents import MeshFault
+from .fields import Field
+from .functions import as_function, field_function
+
+FieldMakers = dict[str, Callable[[fd.MeshGeometry], fd.Function]]
 
 
-def build(clean: CleanMesh, comm: Any) -> tuple[Any, dict[str, Any]]:
-    """The mesh, and the file's point data as Functions on it."""
+def build(clean: CleanMesh, comm: MPI.Comm) -> tuple[fd.MeshGeometry, FieldMakers]:
+    """The mesh, and for each of the file's fields a way to make it a Function on that mesh."""
     mesh = fd.Mesh(_plex(clean, comm), comm=comm)
     set_names(mesh, clean.names)
-    if not (clean.curved or clean.fields):
-        return mesh, {}
-    degree = 1 + clean.curved
-    rows = _file_points(clean, fd.FunctionSpace(mesh, "CG", degree))
-
-    def nodal(space: Any, values: np.ndarray) -> Any:
-        function = fd.Function(space)
-        function.dat.data[:] = values[rows]
-        return function
-
+    seams.set_seams(mesh, clean.seams)
     if clean.curved:
-        mesh = fd.Mesh(nodal(fd.VectorFunctionSpace(mesh, "CG", 2), clean.points))
+        mesh = fd.Mesh(as_function(clean, mesh, Field(clean.points)))
         _reject_folded(mesh)
-    space = fd.FunctionSpace(mesh, "CG", degree)
-    return mesh, {name: nodal(space, values) for name, values in clean.fields.items()}
+    return mesh, {name: partial(field_function, clean, name=name) for name in clean.fields}
 
 
-def _plex(clean: CleanMesh, comm: Any) -> Any:
-    used, corners = np.unique(clean.corners, return_inverse=True)
-    corners = corners.reshape(clean.corners.shape)
-    if clean.shape is HEXAHEDRON:
-        corners = corners[:, [0, 3, 2, 1, 4, 5, 6, 7]]  # DMPlex's order
-    plex = plex_from_cell_list(clean.shape.dimension, corners, clean.points[used], comm)
-    for label in LABELS.values():
+def _plex(clean: CleanMesh, comm: MPI.Comm) -> PETSc.DMPlex:
+    used = np.bincount(clean.corners.ravel(), minlength=len(clean.points)) > 0
+    corners = (np.cumsum(used) - 1)[clean.corners]
+    order = [0, 3, 2, 1, 4, 5, 6, 7] if clean.shape is HEXAHEDRON else slice(None)  # DMPlex's
+    plex = plex_from_cell_list(clean.shape.dimension, corners[:, order], clean.points[used], comm)
+    labels = {LABELS["facet"]: clean.facet_tags} | ({seams.LABEL: clean.seam_sides} if clean.seams else {})
+    for label in (*labels, LABELS["cell"]):
         plex.createLabel(label)
-    if comm.rank > 0:
-        return plex
-    for tag, cells in clean.cell_tags.items():
-        members = PETSc.IS().createGeneral(cells.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        plex.getLabel(LABELS["cell"]).setStratumIS(tag, members)
-    first_vertex, facets = plex.getDepthStratum(0)[0], range(*plex.getHeightStratum(1))
-    for tag, blocks in clean.facet_tags.items():
-        for block in blocks:
-            for vertices in np.searchsorted(used, block[np.isin(block, used).all(axis=1)]):
-                joined = plex.getFullJoin((first_vertex + vertices).astype(PETSc.IntType))
-                if len(joined) == 1 and int(joined[0]) in facets:
-                    plex.setLabelValue(LABELS["facet"], joined[0], tag)
+    with failing_together(comm):
+        if comm.rank == 0:
+            _label(plex, LABELS["cell"], clean.cell_tags)
+            if clean.facet_tags or clean.seams:
+                points = _facet_points(plex, clean, corners)
+                for label, parts in labels.items():
+                    _label(plex, label, {tag: points[slots] for tag, slots in parts.items()})
     return plex
 
 
-def _file_points(clean: CleanMesh, space: Any) -> np.ndarray:
-    """The file's point for each owned node of a space on the straight mesh.
+def _label(plex: PETSc.DMPlex, label: str, parts: dict[int, np.ndarray]) -> None:
+    for tag, points in parts.items():
+        if len(points):
+            members = PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+            plex.getLabel(label).setStratumIS(tag, members)
 
-    Firedrake renumbers, so cells are matched by their centres, and nodes within their cell.
+
+def _facet_points(plex: PETSc.DMPlex, clean: CleanMesh, corners: np.ndarray) -> np.ndarray:
+    """The DMPlex point of each first slot.
+
+    petsc4py can only look facets up one by one. But PETSc numbers them as it meets them, cell by cell.
+    It does not promise to, so a sample is looked up too.
     """
-    nodes = space.cell_node_map().values_with_halo
-    ours = node_coordinates(space).dat.data_ro_with_halos[nodes]
-    cells = clean.cells[KDTree(clean.points[clean.corners].mean(axis=1)).query(ours.mean(axis=1))[1]]
-    theirs = clean.shape.straight_nodes(cells.shape[1]) @ clean.points[cells[:, : clean.shape.vertices]]
-    rows = np.zeros(space.node_set.total_size, dtype=int)
-    for k in range(nodes.shape[1]):
-        nearest = np.linalg.norm(theirs - ours[:, k, None], axis=-1).argmin(axis=1)
-        rows[nodes[:, k]] = cells[np.arange(len(cells)), nearest]
-    return rows[: space.node_set.size]
+    first_vertex, first_facet = plex.getDepthStratum(0)[0], plex.getHeightStratum(1)[0]
+
+    def looked_up(cell: int) -> np.ndarray:
+        rows = (first_vertex + corners[cell, clean.shape.facets]).astype(PETSc.IntType)
+        return np.array([plex.getFullJoin(row)[0] for row in rows])
+
+    order = np.argsort(looked_up(0))
+    points = np.empty(clean.first_slots.shape, dtype=int)
+    points[:, order] = first_facet - 1 + np.cumsum(clean.first_slots[:, order]).reshape(points.shape)
+    for cell in np.unique(np.linspace(0, len(corners) - 1, 32, dtype=int)):
+        if (points[cell] != looked_up(cell))[clean.first_slots[cell]].any():
+            raise RuntimeError(
+                "this PETSc numbers facets in an unknown way; use the one that install.sh builds"
+            )
+    return points.ravel()
 
 
-def _reject_folded(mesh: Any) -> None:
+def _reject_folded(mesh: fd.MeshGeometry) -> None:
     samples = cellwise_space(mesh, 3)
     jacobian = fd.Function(samples).interpolate(fd.JacobianDeterminant(mesh))
     values = jacobian.dat.data_ro_with_halos[samples.cell_node_map().values]

@@ -16,7 +16,7 @@ from ...errors import InputError, suggestion
 from ...parallel import on_root
 from .building import build
 from .cleaning import clean
-from .contents import Block, MeshFile
+from .contents import Block, BoundarySet, MeshFile
 
 BYTES_PER_CELL = 900  # to build the mesh and solve on it, at degree 1
 MOST_CELLS = 2**31 // 16  # PETSc numbers the cells, faces, edges and vertices with 32 bits
@@ -41,7 +41,7 @@ def _lshape(n: int, comm: Any) -> Any:
     file = MeshFile(
         np.concatenate([grid, grid[squares].mean(axis=1)]),
         [Block("triangle", 2, cells)],
-        point_sets={name: np.flatnonzero(on_side) for name, on_side in sides.items()},
+        sets=[BoundarySet(name, points=np.flatnonzero(on_side)) for name, on_side in sides.items()],
     )
     return build(clean(file), comm)[0]
 

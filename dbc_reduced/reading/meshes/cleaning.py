@@ -4,9 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...domain.cells import SHAPES, Shape, corner_volumes, distinct_rows, facets_of
+from ...domain.cells import SHAPES, Shape, corner_volumes, distinct_rows
+from ...domain.seams import Seam
 from ...domain.tags import Names
-from .contents import MeshFault, MeshFile
+from .contents import MeshFault, MeshFile, place
+from .facets import Facets
+from .fields import Field, cell_field, point_field
+from .geometry.check import check_geometry
+from .joining import merged_points
+from .tagging import facet_tags, seams
 from .uniform import single_block
 
 FLAT = 1e-12  # a cell thinner than this, for its size, is degenerate
@@ -18,10 +24,13 @@ class CleanMesh:
     shape: Shape
     points: np.ndarray  # also those that no cell uses
     cells: np.ndarray
+    first_slots: np.ndarray  # a mask, cells by facets: this is the first cell at the facet
     cell_tags: dict[int, np.ndarray]  # cell numbers
-    facet_tags: dict[int, list[np.ndarray]]  # rows of vertices
+    facet_tags: dict[int, np.ndarray]  # first slots
     names: Names
-    fields: dict[str, np.ndarray]
+    seams: list[Seam]
+    seam_sides: dict[int, np.ndarray]  # first slots
+    fields: dict[str, Field]
     notices: list[str]
 
     @property
@@ -34,65 +43,62 @@ class CleanMesh:
 
 
 def clean(file: MeshFile) -> CleanMesh:
-    blocks = [block for block in file.blocks if len(block.nodes)]
-    dimension = max((block.dimension for block in blocks), default=0)
+    dimension = file.dimension
     if dimension < 2:
         raise MeshFault(f"has no 2D or 3D cells. {ADD_GROUP.format('Surface or Volume')}")
-    full = [block for block in blocks if block.dimension == dimension]
+    full = [block for block in file.blocks if block.dimension == dimension and len(block.nodes)]
     if any(
         block.kind in SHAPES and not 0 <= block.nodes.min() <= block.nodes.max() < len(file.points)
         for block in full
     ):
         raise MeshFault("has cells that use points which it does not list; export it again")
 
-    width = file.points.shape[1]
-    scalars = {
-        name: np.ravel(values) for name, values in file.fields.items() if np.size(values) == len(file.points)
-    }
-    block, table, notices = single_block(
-        full, np.column_stack([file.points, *scalars.values()]).astype(float)
-    )
+    columns = [np.reshape(values, (len(file.points), -1)) for values in (file.points, *file.fields.values())]
+    block, table, notices = single_block(full, np.hstack(columns, dtype=float))
+    coordinates, *point_data = np.split(table, np.cumsum([c.shape[1] for c in columns])[:-1], axis=1)
     shape = SHAPES[block.kind]
-    first, _, group = distinct_rows(block.nodes[:, : shape.vertices])
-    cells = block.nodes[first].astype(int)
-    corners = cells[:, : shape.vertices]
-    points = _flat_points(table[:, :width], cells, dimension)
-    _reject_degenerate(shape, points, corners)
-    boundary = _boundary_facets(shape, points, corners)
+    points = _flat_points(coordinates, block.nodes, dimension)
+    same, merging = merged_points(shape, points, block.nodes, file.pieces)
+    nodes = block.nodes if same is None else same[block.nodes]
+    first, _, group = distinct_rows(nodes[:, : shape.vertices])
+    cells = nodes[first]
 
-    facet_tags: dict[int, list[np.ndarray]] = {}
-    for part in blocks:
-        if part.dimension == dimension - 1:
-            for tag, rows in part.tags.items():
-                facet_tags.setdefault(tag, []).append(part.nodes[rows, : boundary.shape[1]])
-    names: Names = {"facet": {}, "cell": {}}
-    for own, tag, name in dict.fromkeys(file.names):
-        if own in (dimension, dimension - 1):
-            names["cell" if own == dimension else "facet"].setdefault(name, []).append(tag)
-    for name, members in file.point_sets.items():
-        if name not in names["facet"]:
-            tag = 1 + max(facet_tags, default=0)
-            facet_tags[tag], names["facet"][name] = [boundary[np.isin(boundary, members).all(axis=1)]], [tag]
+    facets = Facets(shape, cells[:, : shape.vertices])
+    contacts = check_geometry(facets, points, cells, _handedness(shape, points, cells))
+    tagged, names, untagged = facet_tags(file, facets, np.arange(len(points)) if same is None else same)
+    if (largest := max([0, *tagged, *block.tags])) >= 2**31:
+        raise MeshFault(f"has the tag {largest}; number the tags below {2**31}")
+    joined, sides, untied = seams(file.links, facets, points)
+    first_slots = np.zeros((len(cells), len(shape.facets)), dtype=bool)
+    first_slots.flat[facets.first] = True
 
+    fields = {name: Field(fault=what) for name, what in file.unreadable.items()}
+    for name, values in block.fields.items():
+        fields[name] = cell_field(values, group, file.steps.get(name, 1))
+    for name, values in zip(file.fields, point_data, strict=True):
+        fields[name] = point_field(values, block.nodes[first], same, file.steps.get(name, 1))
     return CleanMesh(
         shape,
         points,
         cells,
+        first_slots,
         {tag: np.unique(group[rows]) for tag, rows in block.tags.items()},
-        facet_tags,
+        tagged,
         names,
-        dict(zip(scalars, table[:, width:].T, strict=True)),
-        notices + _seams(points[np.unique(boundary)]),
+        joined,
+        sides,
+        {name: field for name, field in fields.items() if not name.startswith(("gmsh:", "medit:"))},
+        file.notices + notices + merging + contacts + untagged + untied,
     )
 
 
 def _flat_points(points: np.ndarray, cells: np.ndarray, dimension: int) -> np.ndarray:
-    used = points[np.unique(cells)]
+    used = points[np.bincount(cells.ravel(), minlength=len(points)) > 0]
     if not np.isfinite(used).all():
         raise MeshFault("has coordinates that are not finite; export it again")
     if points.shape[1] < dimension:
         raise MeshFault(f"has {dimension}D cells but {points.shape[1]}D points; export it again")
-    extent = np.ptp(used, axis=0)
+    extent = np.array([np.ptp(column) for column in used.T])
     if (extent[dimension:] > 1e-9 * extent.max()).any():
         raise MeshFault(
             f"has only surface cells, and not in a plane z = constant. {ADD_GROUP.format('Volume')}; "
@@ -101,34 +107,14 @@ def _flat_points(points: np.ndarray, cells: np.ndarray, dimension: int) -> np.nd
     return np.ascontiguousarray(points[:, :dimension])
 
 
-def place(point: np.ndarray) -> str:
-    return f"({', '.join(f'{c:.6g}' for c in point)})"
-
-
-def _reject_degenerate(shape: Shape, points: np.ndarray, corners: np.ndarray) -> None:
-    volumes = corner_volumes(shape, points, corners)
-    faulty = ~((volumes > FLAT).all(axis=1) | (volumes < -FLAT).all(axis=1))
+def _handedness(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A mask of the right-handed cells. A cell that is neither that nor left-handed is refused."""
+    volumes = corner_volumes(shape, points, cells)
+    right_handed = volumes.min(axis=1) > FLAT
+    faulty = ~(right_handed | (volumes.max(axis=1) < -FLAT))
     if faulty.any():
         raise MeshFault(
             f"has {faulty.sum()} degenerate cell(s), flat or folded, the first at "
-            f"{place(points[corners[faulty][0]].mean(axis=0))}; remove them or mesh again"
+            f"{place(points[cells[faulty][0, : shape.vertices]].mean(axis=0))}; remove them or mesh again"
         )
-
-
-def _boundary_facets(shape: Shape, points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    facets = facets_of(shape, corners)
-    first, count, _ = distinct_rows(facets)
-    if count.max() > 2:
-        where = place(points[facets[first[count.argmax()]]].mean(axis=0))
-        raise MeshFault(f"has overlapping cells: {count.max()} share the facet at {where}; mesh again")
-    return facets[first[count == 1]]
-
-
-def _seams(boundary_points: np.ndarray) -> list[str]:
-    places, count = np.unique(boundary_points, axis=0, return_counts=True)
-    if count.max() == 1:
-        return []
-    return [
-        f"has distinct points at {(count > 1).sum()} place(s), such as {place(places[count.argmax()])}, "
-        "so it is cut there and the cut is boundary; if not meant, merge them (Gmsh: Coherence Mesh)"
-    ]
+    return right_handed

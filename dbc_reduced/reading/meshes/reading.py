@@ -3,22 +3,27 @@
 import warnings
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+import firedrake as fd
 from mpi4py import MPI
 
 from ...domain.data import check_mesh, whole_number
-from ...errors import InputError, MeshWarning, matching_name, suggestion
+from ...domain.tags import known_name
+from ...errors import InputError, MeshWarning, suggestion
 from ...isolation import private_tape
 from ...parallel import on_root
 from .building import build
 from .built_in import built_in, is_built_in
 from .cleaning import clean
 from .contents import MeshFault
-from .formats import read_file
+from .formats.choice import read_file
+
+_FIELDS = "dbc_reduced_fields"
 
 
-def read_mesh(source: str | PathLike[str], *, degree: int = 1, comm: Any = MPI.COMM_WORLD) -> Any:
+def read_mesh(
+    source: str | PathLike[str], *, degree: int = 1, comm: MPI.Comm = MPI.COMM_WORLD
+) -> fd.MeshGeometry:
     """A Firedrake mesh from a file, or one of square:N, cube:N, lshape:N, disk:LEVEL and ball:LEVEL.
 
     `degree` is that of the cells of the disk and the ball. A file brings its own.
@@ -34,18 +39,24 @@ def read_mesh(source: str | PathLike[str], *, degree: int = 1, comm: Any = MPI.C
             mesh, fields = build(contents, comm)
         except MeshFault as fault:
             raise InputError(str(path), str(fault)) from fault.__cause__
-    mesh._dbc_point_data = fields
+    mesh.topology_dm.setAttr(_FIELDS, fields)
     for notice in contents.notices * (comm.rank == 0):
         warnings.warn(f"{path}: {notice}", MeshWarning, stacklevel=2)
     return mesh
 
 
 @private_tape()
-def read_field(mesh: Any, name: str) -> Any:
-    """The scalar point data `name` of the file that `read_mesh` read this mesh from, as a `Function`."""
+def read_field(mesh: fd.MeshGeometry, name: str) -> fd.Function:
+    """The data `name` of the file that `read_mesh` read this mesh from, as a `Function`.
+
+    Point data are continuous and cell data constant on each cell. Both may be scalars or vectors.
+    """
     check_mesh(mesh)
-    fields = getattr(mesh, "_dbc_point_data", {})
-    if (found := matching_name(str(name), fields)) is None:
+    fields = mesh.topology_dm.getAttr(_FIELDS) or {}
+    if (found := known_name(str(name), fields)) is None:
         known = f"the mesh file has {', '.join(map(repr, fields))}" if fields else "the mesh has none"
-        raise InputError("field", f"no scalar point data {name!r}{suggestion(str(name), fields)}; {known}")
-    return fields[found].copy(deepcopy=True)
+        raise InputError(
+            "field",
+            f"no scalar point data {name!r}{suggestion(str(name), fields)}, nor cell or vector data; {known}",
+        )
+    return fields[found](mesh)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...domain.cells import QUADRILATERAL, SHAPES, TRIANGLE, Shape, corner_volumes
-from .contents import Block, MeshFault
+from .contents import Block, MeshFault, unsupported_cells
 
 SPLIT_NOTICE = "mixes triangles with quadrilaterals, so each quadrilateral is split in two"
 
@@ -11,10 +11,7 @@ SPLIT_NOTICE = "mixes triangles with quadrilaterals, so each quadrilateral is sp
 def single_block(blocks: list[Block], table: np.ndarray) -> tuple[Block, np.ndarray, list[str]]:
     """`table` has a row for each point, coordinates first. Returns it with any new nodes, and notices."""
     if unknown := sorted({block.kind for block in blocks} - set(SHAPES)):
-        raise MeshFault(
-            f"has {unknown[0]} cells; mesh it with triangles, quadrilaterals, tetrahedra or hexahedra, "
-            "of order 1 or 2"
-        )
+        raise unsupported_cells(unknown[0])
     shapes = {SHAPES[block.kind] for block in blocks}
     if len(shapes) > 1 and TRIANGLE not in shapes:
         raise MeshFault("mixes tetrahedra with hexahedra; mesh it with one of them")
@@ -23,21 +20,32 @@ def single_block(blocks: list[Block], table: np.ndarray) -> tuple[Block, np.ndar
 
     cells: list[np.ndarray] = []
     tags: dict[int, list[np.ndarray]] = {}
+    data: dict[str, list[tuple[int, np.ndarray]]] = {}
     offset = 0
     for block in blocks:
-        nodes, table = _completed(SHAPES[block.kind], block.nodes, table)
+        nodes, table = _completed(SHAPES[block.kind], block.nodes.astype(np.int64, copy=False), table)
         starts = [offset]
         if len(shapes) > 1 and SHAPES[block.kind] is QUADRILATERAL:
             starts.append(offset + len(nodes))
             nodes = _halves(nodes, table[:, :2])
         for tag, rows in block.tags.items():
             tags.setdefault(tag, []).extend(start + rows for start in starts)
+        for name, values in block.fields.items():
+            data.setdefault(name, []).extend((start, values.reshape(len(values), -1)) for start in starts)
         cells.append(nodes)
         offset += len(nodes)
     notices = [SPLIT_NOTICE] * (len(shapes) > 1)
     shape = TRIANGLE if notices else shapes.pop()
     joined = {tag: np.concatenate(rows) for tag, rows in tags.items()}
-    return Block(shape.name, shape.dimension, np.concatenate(cells), joined), table, notices
+    fields = {name: _with_gaps(parts, offset) for name, parts in data.items()}
+    return Block(shape.name, shape.dimension, np.concatenate(cells), joined, fields), table, notices
+
+
+def _with_gaps(parts: list[tuple[int, np.ndarray]], count: int) -> np.ndarray:
+    whole = np.full((count, max(values.shape[1] for _, values in parts)), np.nan)
+    for start, values in parts:
+        whole[start : start + len(values), : values.shape[1]] = values
+    return whole
 
 
 def _completed(shape: Shape, cells: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

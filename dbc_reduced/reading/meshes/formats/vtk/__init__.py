@@ -1,0 +1,1 @@
+"""VTK: legacy files, VTU, PVTU and PVD."""

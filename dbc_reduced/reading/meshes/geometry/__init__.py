@@ -1,0 +1,1 @@
+"""Whether the cells form one conforming mesh, judged by its boundary."""
