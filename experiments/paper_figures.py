@@ -2,6 +2,7 @@
 
 import numpy as np
 from common import converged, dbc, guide, panels, problems, report, save, study_rows
+from matplotlib.colors import Normalize
 
 METHODS = {
     "reduced": {"linestyle": "-", "marker": "o", "fillstyle": "none"},
@@ -34,14 +35,21 @@ def solution(path, chosen, target, **bounds) -> None:
     if not comparison.agree:
         raise SystemExit(str(comparison))
     points, triangles = problem.mesh.coordinates.dat.data_ro, problem.mesh.coordinates.cell_node_map().values
+    results = (comparison.reduced, comparison.mixed)
+    states = np.concatenate([result.state.dat.data_ro for result in results])
+    scale = Normalize(states.min(), states.max())  # one for both panels, in colour and in height
     figure, both = panels(2, projection="3d", xlabel="$x$", ylabel="$y$")
     rows = []
-    for axes, result in zip(both, (comparison.reduced, comparison.mixed), strict=True):
+    for axes, result in zip(both, results, strict=True):
         values = result.state.dat.data_ro
-        axes.plot_trisurf(*points.T, triangles, values, cmap="viridis", linewidth=0, antialiased=False)
+        surface = axes.plot_trisurf(
+            *points.T, triangles, values, cmap="viridis", norm=scale, linewidth=0, antialiased=False
+        )
+        axes.set_zlim(scale.vmin, scale.vmax)
         axes.set_title(f"{result.method}: {len(triangles):,} triangles, λ = {chosen.lam:g}")
         axes.view_init(25, -130)
         axes.set_box_aspect(None, zoom=0.92)
         rows.append({"method": result.method, "cost": result.cost, "min": values.min(), "max": values.max()})
+    figure.colorbar(surface, ax=both, shrink=0.7, label="state $u$")
     report(path, rows)
     save(figure, path)

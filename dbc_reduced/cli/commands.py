@@ -2,6 +2,9 @@
 
 import hashlib
 import os
+import signal
+import sys
+import threading
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,15 +57,30 @@ def _run(command: str, settings: Settings, comm: MPI.Comm) -> int:
         problem = settings.problem()
         progress.stage("assembling and factorising")
         outcome = _compute(command, problem, settings, settings.solve_options() | {"callback": progress})
-    if comm.rank == 0:  # before the files, so that a full disk does not lose the figures
-        print(as_json(outcome.summary) if settings.values.get("json") else outcome.text, flush=True)
+    # The figures come first, and neither they nor the files are lost if the other cannot be written.
+    text = as_json(outcome.summary) if settings.values.get("json") else outcome.text
+    unprinted = on_root(comm, lambda: _print(text))
     if folder is not None:
         with closing(Progress(comm.rank == 0)) as progress:
             progress.stage(f"writing {folder}")
             record = on_root(comm, lambda: _record(command, settings)) | {"ranks": comm.size}
             figures = {name: plot() for name, plot in outcome.plots.items()}
             write_results(folder, outcome.solution, outcome.summary | record, figures)
+    if unprinted is not None:
+        raise InputError("standard output", f"cannot be written: {unprinted.strerror}")
     return 0 if outcome.success else 1
+
+
+def _print(text: str) -> OSError | None:
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as Python had it; PETSc aborts on a closed pipe
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        with open(os.devnull, "w") as nowhere:  # or Python would try again at exit, and report that too
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        return error
+    return None
 
 
 def _compute(command: str, problem: Problem, settings: Settings, options: dict[str, Any]) -> Outcome:

@@ -12,6 +12,7 @@ from .options import parse_arguments
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    own_process = arguments is None
     if arguments is None:
         arguments, sys.argv = sys.argv[1:], sys.argv[:1]  # PETSc would read them as its own options
         if isinstance(sys.stdout, io.TextIOWrapper):
@@ -30,6 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return run(command, file, options)
     except InputError as error:
         _report("error", error)
+        if own_process and "h5py" in sys.modules:
+            from ..writing.hdf5.draft import leave_if_stuck
+
+            leave_if_stuck(2)
         return 2
     except LinearSolveError as error:
         _report("error", error)

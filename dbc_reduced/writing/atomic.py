@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,21 +14,39 @@ from ..errors import InputError
 from ..interrupts import deferred_interrupt
 from ..parallel import on_root
 
+_unfinished: set[Path] = set()
+
+
+class _Stranded(OSError):
+    """Earlier files were moved aside and could not be moved back."""
+
 
 @contextmanager
-def staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
-    """A scratch directory. If the block succeeds, all its files move into `folder`; otherwise none."""
+def staged(folder: Path, comm: MPI.Comm, subject: Path | None = None) -> Iterator[Path]:
+    """A scratch directory. If the block succeeds, all its files move into `folder`; otherwise none.
+
+    An `OSError` becomes an `InputError` that names `subject`, or else the folder.
+    """
     try:
         scratch = on_root(comm, lambda: _scratch_in(folder))
+        _unfinished.add(scratch)
         try:
             yield scratch / "new"
+            on_root(comm, lambda: _flush_to_disk(scratch / "new"))
             with deferred_interrupt(insist=False):
                 on_root(comm, lambda: _move_in(scratch, folder))
         finally:
-            if comm.rank == 0:
+            _unfinished.discard(scratch)
+            if comm.rank == 0 and not isinstance(sys.exception(), _Stranded):
                 shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
-        raise InputError(str(folder), f"cannot be written: {error.strerror or error}") from error
+        raise InputError(str(subject or folder), f"cannot be written: {error.strerror or error}") from error
+
+
+def discard_unfinished() -> None:
+    """For a rank that is about to end the job, which skips all other cleaning up."""
+    for scratch in _unfinished:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _scratch_in(folder: Path) -> Path:
@@ -35,9 +54,20 @@ def _scratch_in(folder: Path) -> Path:
         raise OSError("it is a file, not a directory")
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
-    for name in ("new", "old"):
-        (scratch / name).mkdir()
+    try:
+        for name in ("new", "old"):
+            (scratch / name).mkdir()
+    except OSError:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
     return scratch
+
+
+def _flush_to_disk(folder: Path) -> None:
+    """Network file systems and quotas may report a failed write no earlier than this."""
+    for path in folder.iterdir():
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
 
 
 def _move_in(scratch: Path, folder: Path) -> None:
@@ -53,9 +83,14 @@ def _move_in(scratch: Path, folder: Path) -> None:
             for source, destination in [*aside, (file, place)]:
                 source.replace(destination)
                 moves.append((source, destination))
-    except OSError:
-        for source, destination in reversed(moves):
-            destination.replace(source)
+    except OSError as error:
+        try:
+            for source, destination in reversed(moves):
+                destination.replace(source)
+        except OSError:
+            raise _Stranded(
+                f"{error.strerror}; the earlier files it lacks are in {scratch / 'old'}"
+            ) from None
         raise
 
 

@@ -10,14 +10,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import meshio
 import numpy as np
 
-from ..domain.cells import HEXAHEDRON, TETRAHEDRON, TRIANGLE, corner_volumes
 from ..parallel import failing_together
 from ..solution import Solution
 from .atomic import staged
-from .sampling import Samples, arc_length, boundary_loops, sample
+from .checkpoint import write_checkpoint
+from .loops import boundary_loops
+from .sampling import Samples, sample
+from .vtu import write_vtu
 
 PACKAGES = ("dbc-reduced", "firedrake", "pyadjoint-ad", "petsc4py", "scipy", "numpy", "meshio", "matplotlib")
 
@@ -43,7 +44,7 @@ def write_results(folder: Path, solution: Solution, summary: dict[str, Any], fig
     versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
     samples = sample(solution)
     with staged(folder, comm) as scratch:
-        solution.save(scratch / "solution.h5")
+        write_checkpoint(solution, scratch / "solution.h5")
         with failing_together(comm):
             if samples is not None:
                 (scratch / "summary.json").write_text(as_json(summary | {"versions": versions}) + "\n")
@@ -51,7 +52,7 @@ def write_results(folder: Path, solution: Solution, summary: dict[str, Any], fig
                 _write_csv(scratch / "control.csv", _control_rows(samples))
                 if "steps" in summary:
                     _write_csv(scratch / "steps.csv", summary["steps"])
-                _write_vtu(scratch / "fields.vtu", samples)
+                write_vtu(scratch / "fields.vtu", samples)
                 for name, figure in (separate_pictures(solution, samples) | figures).items():
                     figure.savefig(scratch / f"{name}.png")
 
@@ -67,30 +68,21 @@ def _write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 def _control_rows(samples: Samples) -> Iterable[dict[str, Any]]:
     """One row per control node; in 2D, in their order along the boundary."""
     values, points = samples.values, samples.points
-    places: dict[int, dict[str, Any]] = {}
+    places: list[tuple[int, dict[str, float]]] = []
     if samples.shape.dimension == 2:
         for number, loop in enumerate(boundary_loops(samples), 1):
-            for node, length in zip(loop, arc_length(points[loop]), strict=True):
-                places.setdefault(node, {"loop": number, "arc_length": length})
+            along = zip(loop.points, loop.arc_length, strict=True)
+            places += [(point, {"loop": number, "arc_length": length}) for point, length in along]
     else:
-        nodes = np.flatnonzero(samples.on_boundary)
-        places = {node: {} for node in nodes[np.lexsort(points[nodes].T)]}
-    for node, place in places.items():
-        if values["controlled"][node]:
+        surface = np.unique(samples.boundary)
+        places = [(point, {}) for point in surface[np.lexsort(points[surface].T)]]
+    unlisted = values["controlled"] > 0
+    for point, place in places:
+        if unlisted[samples.nodes[point]]:
+            unlisted[samples.nodes[point]] = False
             yield (
-                dict(zip("xyz", points[node], strict=False))
-                | {name: values[name][node] for name in ("control", "lower", "upper", "multiplier")}
-                | {name: int(values[name][node]) for name in ("active_lower", "active_upper")}
+                dict(zip("xyz", points[point], strict=False))
+                | {name: values[name][point] for name in ("control", "lower", "upper", "multiplier")}
+                | {name: int(values[name][point]) for name in ("active_lower", "active_upper")}
                 | place
             )
-
-
-def _write_vtu(path: Path, samples: Samples) -> None:
-    shape, cells = samples.shape, samples.cells
-    # ParaView takes the volume of a left-handed cell as negative.
-    mirrors = {TRIANGLE: [0, 2, 1], TETRAHEDRON: [0, 2, 1, 3], HEXAHEDRON: [4, 5, 6, 7, 0, 1, 2, 3]}
-    left_handed = corner_volumes(shape, samples.points, cells)[:, :1] < 0
-    cells = np.where(left_handed, cells[:, mirrors.get(shape, [0, 3, 2, 1])], cells)
-    points = np.pad(samples.points, ((0, 0), (0, 3 - shape.dimension)))
-    fields = {name: values for name, values in samples.values.items() if name not in ("lower", "upper")}
-    meshio.Mesh(points, [(shape.name, cells)], point_data=fields).write(path)

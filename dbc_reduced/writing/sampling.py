@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
-from typing import Any
 
+import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..domain.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
-from ..domain.topology import boundary_nodes, node_coordinates, reference_nodes
+from ..domain.topology import node_coordinates
 from ..isolation import private_tape
 from ..solution import FIELDS, Solution
+from .places import element_nodes, places_in_cells, unfolded
 
 _SHAPES = {
     "triangle": TRIANGLE,
@@ -23,19 +25,24 @@ _BOX = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1
 
 @dataclass(frozen=True)
 class Samples:
-    """The values at all nodes. A cell of higher degree is cut into linear cells between its nodes."""
+    """The values at all nodes. A cell of higher degree is cut into linear cells between its nodes.
+
+    Point k is node k. A node on a periodic seam lies in several places, and its further points come last.
+    """
 
     shape: Shape
     points: np.ndarray
+    nodes: np.ndarray  # of each point
     cells: np.ndarray
-    on_boundary: np.ndarray
+    boundary: np.ndarray  # the facets of the linear cells on the domain's boundary, which a seam is not
     values: dict[str, np.ndarray]
 
     @cached_property
-    def boundary(self) -> np.ndarray:
-        """The boundary facets of the linear cells."""
-        facets = facets_of(self.shape, self.cells[self.on_boundary[self.cells].any(axis=1)])
-        facets = facets[self.on_boundary[facets].all(axis=1)]
+    def surface(self) -> np.ndarray:
+        """The facets that one sees from outside: the boundary, and both sides of each seam."""
+        if len(self.points) == self.nodes.max() + 1:
+            return self.boundary
+        facets = facets_of(self.shape, self.cells)
         first, count, _ = distinct_rows(facets)
         return facets[first[count == 1]]
 
@@ -47,23 +54,51 @@ def sample(solution: Solution) -> Samples | None:
     mesh = space.mesh()
     shape = _SHAPES[mesh.ufl_cell().cellname]
     functions = {name: getattr(solution, name) for name in FIELDS} | solution._inputs
-    cells = space.dof_dset.lgmap.indices[space.cell_node_map().values]
+    continuous = mesh.coordinates.ufl_element() in fd.H1
     local = [
-        node_coordinates(space).dat.data_ro,
-        cells[:, _linear_cells(shape, space)].reshape(-1, shape.vertices),
-        boundary_nodes(space),
+        node_coordinates(space).dat.data_ro if continuous else places_in_cells(space),
+        space.dof_dset.lgmap.block_indices[space.cell_node_map().values],
+        _boundary_sides(mesh),
         *(function.dat.data_ro for function in functions.values()),
     ]
     gathered = [mesh.comm.gather(array) for array in local]
     if mesh.comm.rank > 0:
         return None
-    points, cells, on_boundary, *values = map(np.concatenate, gathered)
-    return Samples(shape, points, cells, on_boundary, dict(zip(functions, values, strict=True)))
+    points, cells, sides, *values = map(np.concatenate, gathered)
+    nodes = np.arange(len(points))
+    if not continuous:
+        points, nodes, cells = unfolded(cells, points)
+        values = [nodal[nodes] for nodal in values]
+    pieces = np.array(_linear_cells(shape, space))
+    return Samples(
+        shape,
+        points,
+        nodes,
+        cells[:, pieces].reshape(-1, shape.vertices),
+        _boundary_facets(space, facets_of(shape, pieces), cells, sides),
+        dict(zip(functions, values, strict=True)),
+    )
 
 
-def _linear_cells(shape: Shape, space: Any) -> list[list[int]]:
+def _boundary_sides(mesh: fd.MeshGeometry) -> np.ndarray:
+    """A row for each boundary facet of an owned cell: the cell among those of all ranks, and which side."""
+    facets, owned = mesh.exterior_facets, mesh.cell_set.size
+    cells, sides = facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()
+    return np.column_stack([cells + (mesh.comm.exscan(owned) or 0), sides])[cells < owned]
+
+
+def _boundary_facets(
+    space: WithGeometry, facets: np.ndarray, cells: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """Of the linear `facets` in one element, those on each of the boundary's sides."""
+    closures = space.finat_element.entity_closure_dofs()[space.mesh().topological_dimension - 1]
+    on_side = np.array([facets[np.isin(facets, closures[side]).all(axis=1)] for side in sorted(closures)])
+    return cells[sides[:, :1, None], on_side[sides[:, 1]]].reshape(-1, facets.shape[1])
+
+
+def _linear_cells(shape: Shape, space: WithGeometry) -> list[list[int]]:
     """The linear cells between the nodes of one element."""
-    lattice = np.rint(reference_nodes(space) * space.ufl_element().degree()).astype(int)
+    lattice = np.rint(element_nodes(space) * space.ufl_element().degree()).astype(int)
     patterns = [_BOX[: shape.vertices, : shape.dimension]]
     if shape in (TRIANGLE, TETRAHEDRON):
         # In cumulative indices a simplex is made of the paths along the edges of unit cubes.
@@ -75,25 +110,3 @@ def _linear_cells(shape: Shape, space: Any) -> list[list[int]]:
     return [
         [node[corner] for corner in cell] for cell in candidates if all(corner in node for corner in cell)
     ]
-
-
-def boundary_loops(samples: Samples) -> list[np.ndarray]:
-    """In 2D, the nodes of each closed loop, counter-clockwise from its lower left, and longest first."""
-    neighbours: dict[int, list[int]] = {}
-    for a, b in samples.boundary.tolist():
-        neighbours.setdefault(a, []).append(b)
-        neighbours.setdefault(b, []).append(a)
-    loops = []
-    for start in sorted(neighbours, key=lambda node: (samples.points[node].sum(), samples.points[node, 1])):
-        while neighbours[start]:
-            loop = [start]
-            while len(loop) == 1 or loop[-1] != start:
-                loop.append(neighbours[loop[-1]].pop())
-                neighbours[loop[-1]].remove(loop[-2])
-            x, y = (samples.points[loop] - samples.points[start]).T
-            loops.append(np.array(loop if x[:-1] @ y[1:] > x[1:] @ y[:-1] else loop[::-1]))
-    return sorted(loops, key=lambda loop: -arc_length(samples.points[loop])[-1])
-
-
-def arc_length(points: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum()])

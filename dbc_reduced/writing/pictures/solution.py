@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ...solution import Solution
-from ..sampling import Samples, arc_length, boundary_loops, sample
+from ..loops import Loop, boundary_loops
+from ..sampling import Samples, sample
 from .canvas import Picture, finish, positive
 from .fields import aspect_ratio, draw_state, draw_surface
 
@@ -50,9 +51,9 @@ def _state_height(samples: Samples) -> float:
     return float(np.clip(1.8 + 14 / ratio if ratio > 3 else 0.8 + 3 / ratio, 2.2, 6))
 
 
-def _controlled_loops(samples: Samples) -> list[tuple[int, np.ndarray]]:
+def _controlled_loops(samples: Samples) -> list[tuple[int, Loop]]:
     numbered = enumerate(boundary_loops(samples), 1)
-    return [(number, loop) for number, loop in numbered if samples.values["controlled"][loop].any()]
+    return [(number, loop) for number, loop in numbered if samples.values["controlled"][loop.points].any()]
 
 
 def _control_height(samples: Samples) -> float:
@@ -73,12 +74,13 @@ def _draw_control(figure: Any, samples: Samples) -> None:
     panels = figure.subplots(min(len(loops), MOST_LOOPS), squeeze=False)[:, 0]
     for place, (number, loop) in enumerate(loops):
         axes = panels[min(place, MOST_LOOPS - 1)]
-        _draw_loop(axes, samples, loop, control[loop])
+        _draw_loop(axes, samples, loop, control[loop.points])
         title = "Control" if len(loops) == 1 else f"Control on loop {number}"
-        start = "({:.4g}, {:.4g})".format(*samples.points[loop[0]] + 0.0)
+        start = "({:.4g}, {:.4g})".format(*samples.points[loop.points[0]] + 0.0)
+        sense = "" if loop.crosses_seam else ", counter-clockwise"
         if place >= MOST_LOOPS:  # the last panel takes all further loops
             title, start = f"Control on loops {loops[MOST_LOOPS - 1][0]} to {number}", "the lower left"
-        axes.set(title=title, xlabel=f"arc length, counter-clockwise from {start}", ylabel="$g$")
+        axes.set(title=title, xlabel=f"arc length{sense} from {start}", ylabel="$g$")
     for axes in panels:
         axes.grid(alpha=0.3)
         entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
@@ -88,9 +90,9 @@ def _draw_control(figure: Any, samples: Samples) -> None:
             )
 
 
-def _draw_loop(axes: Any, samples: Samples, loop: np.ndarray, control: np.ndarray) -> None:
-    length = arc_length(samples.points[loop])
-    values = {name: nodal[loop] for name, nodal in samples.values.items()}
+def _draw_loop(axes: Any, samples: Samples, loop: Loop, control: np.ndarray) -> None:
+    length = loop.arc_length
+    values = {name: nodal[loop.points] for name, nodal in samples.values.items()}
     axes.plot(length, control, color="black", label="control", zorder=3)
     if (elsewhere := np.isnan(control)).any():
         state = np.where(np.convolve(elsewhere, [1, 1, 1], "same"), values["state"], np.nan)

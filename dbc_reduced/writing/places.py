@@ -1,0 +1,44 @@
+"""Where nodes lie. On a periodic mesh that depends on the cell from which one looks."""
+
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..domain.topology import geometry_degree, reference_nodes
+
+
+def places_in_cells(space: WithGeometry) -> np.ndarray:
+    """Where each owned cell has its nodes."""
+    mesh = space.mesh()
+    degree = geometry_degree(mesh)
+    powers = np.array(list(np.ndindex(*[degree + 1] * mesh.topological_dimension)))
+    if mesh.ufl_cell().is_simplex:
+        powers = powers[powers.sum(axis=1) <= degree]
+    at_geometry, at_nodes = (
+        (element_nodes(scalars)[:, None] ** powers).prod(axis=2)  # the monomials at each node
+        for scalars in (mesh.coordinates.function_space().sub(0), space)
+    )
+    weights = at_nodes @ np.linalg.inv(at_geometry)
+    weights[abs(weights) < 1e-14] = 0  # so that a side at x = 0 stays there
+    return weights @ mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+
+
+def element_nodes(space: WithGeometry) -> np.ndarray:
+    """FIAT has no elements on hexahedra. There the points of the dual basis are in the order of the nodes."""
+    if space.mesh().ufl_cell().cellname == "hexahedron":
+        return space.finat_element.dual_basis[1].points
+    return reference_nodes(space)
+
+
+def unfolded(cells: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A point for each place in which some cell has a node: the points, their nodes, and the cells."""
+    slack = np.repeat(1e-4 * np.ptp(places, axis=1).max(axis=1), cells.shape[1])
+    places, node_of = places.reshape(cells.size, -1), cells.ravel()
+    point_of, pending = np.empty_like(node_of), np.arange(cells.size)
+    chosen = pending[:0]
+    while len(pending):  # each round takes one more place of every node that has one left
+        _, first, group = np.unique(node_of[pending], return_index=True, return_inverse=True)
+        there = abs(places[pending] - places[pending[first]][group]).max(axis=1) <= slack[pending]
+        there[first] = True
+        point_of[pending[there]] = len(chosen) + group[there]
+        chosen, pending = np.concatenate([chosen, pending[first]]), pending[~there]
+    return places[chosen], node_of[chosen], point_of.reshape(cells.shape)
