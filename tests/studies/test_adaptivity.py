@@ -1,10 +1,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import nodal, problem_on
+from helpers import moved, nodal, problem_on, saddle
 from mesh_files import gmsh_text, grid, line_where
 
 import dbc_reduced as dbc
+from dbc_reduced.studies.refinement import Refinement
 
 
 def slope(steps):
@@ -71,3 +72,56 @@ def test_what_is_not_offered_is_refused_by_name():
         dbc.adapt(problem_on(control_norm="l2"))
     with pytest.raises(dbc.InputError, match="quadrilateral"):
         dbc.adapt(problem_on(fd.UnitSquareMesh(2, 2, quadrilateral=True)))
+
+
+def test_moments_are_not_taken_for_point_values():
+    mesh = dbc.read_mesh("square:4")
+    moments = fd.FunctionSpace(mesh, "CG", 2, variant="integral")
+    nodal_target = nodal(mesh, saddle, degree=2)
+    costs = [
+        dbc.adapt(dbc.Problem(mesh, target=target, lam=1e-2), max_dofs=150, uniform=True)[-1].cost
+        for target in (nodal_target, fd.Function(moments).interpolate(nodal_target))
+    ]
+    assert costs[1] == pytest.approx(costs[0], rel=1e-9)
+
+
+@pytest.fixture(scope="module")
+def refinement():
+    mesh = moved(fd.UnitSquareMesh(2, 2), lambda x, y: (2 * x + y, y))
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marks.dat.data[::3] = 1
+    return mesh, Refinement(marks)
+
+
+@pytest.mark.parametrize("kind", ["vector", "Raviart-Thomas", "Morley", "mixed"])
+def test_refined_data_are_the_same_functions(refinement, kind):
+    mesh, refinement = refinement
+    vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
+    others = {"Raviart-Thomas": 1, "Morley": 2}
+    space = fd.FunctionSpace(mesh, kind, others[kind]) if kind in others else vectors
+    coarse = fd.Function(space * fd.FunctionSpace(mesh, "DG", 0) if kind == "mixed" else space)
+    for part in coarse.subfunctions:
+        part.dat.data[:] = np.random.default_rng(0).random(part.dat.data_ro.shape)
+    data = {"left": (1.0, coarse * fd.SpatialCoordinate(mesh)[0])}
+    [(number, fine)] = refinement.carried(data).values()
+    assert number == 1 and fine.ufl_shape == coarse.ufl_shape
+    before, after = (fd.assemble(fd.inner(f, f) * fd.dx(degree=6)) for f in (data["left"][1], fine))
+    assert after == pytest.approx(before, rel=1e-13)
+
+
+@pytest.mark.parametrize("special", [np.nan, -np.inf])
+def test_gaps_and_infinite_bounds_do_not_spread(refinement, special):
+    mesh, refinement = refinement
+
+    def formula(x, y):
+        return np.where(y > 0.5, special, x)
+
+    fine = refinement.function(nodal(mesh, formula)).dat.data_ro
+    assert fine == pytest.approx(nodal(refinement.mesh, formula).dat.data_ro, nan_ok=True)
+
+
+def test_data_with_kinks_inside_cells_are_refused():
+    mesh = dbc.read_mesh("square:2")
+    bound = fd.Function(fd.FunctionSpace(mesh, "CG", 1, variant="alfeld"))
+    with pytest.raises(dbc.InputError, match="lower: .* macro elements"):
+        dbc.adapt(problem_on(mesh, lower=bound))
