@@ -37,6 +37,8 @@ def read(path: Path, data: bytes) -> MeshFile:
         if "coord" in arrays
         else [arrays[n] for n in ("coordx", "coordy", "coordz") if n in arrays]
     )
+    if not len(axes):
+        raise ValueError("it has no coordinates")
     file = MeshFile(np.column_stack(list(axes)).astype(float), [])
     indices = _indices(arrays, "connect")
     if any(re.fullmatch(r"facconn\d+", name) and name in types for name in arrays):

@@ -10,7 +10,7 @@ from ...contents import BoundarySet, MeshFault, MeshFile
 from .elements import FACES
 from .scope import DERIVED, Group, Scope, Surface
 
-T = TypeVar("T", Group, Surface)
+T = TypeVar("T", bound=Group | Surface)
 
 
 def rows_in_blocks(file: MeshFile, elements: np.ndarray) -> list[np.ndarray]:
