@@ -1,0 +1,1 @@
+"""Tables of sensors, as spreadsheets, loggers and array libraries hold them."""
