@@ -140,7 +140,8 @@ def abaqus(sample, folder, spelling):
         faces = sample.sides(ABAQUS_FACES)
         text = (
             f"*Part, name=P\n*Node\n{nodes}{elements}*Elset, elset=Right\n{rows([right], None, ',')}"
-            "*End Part\n*Assembly, name=A\n*Instance, name=I, part=P\n3., 0., 0.\n1,0,0, 1,0,1, 90.\n*End Instance\n"
+            "*End Part\n*Assembly, name=A\n*Instance, name=I, part=P\n3., 0., 0.\n1,0,0, 1,0,1, 90.\n"
+            "*End Instance\n"
             + "".join(f"*Elset, elset=_S{s}, internal, instance=I\n{c},\n" for c, s in faces)
             + "*Surface, type=ELEMENT, name=Left\n"
             + "".join(f"_S{s}, S{s}\n" for s in {s for _, s in faces})

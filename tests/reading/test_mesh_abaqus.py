@@ -79,6 +79,7 @@ REFUSED = {
     "node set gone": SQUARE + "*Nset, nset=A\ngone\n",
     "node 9 in A": SQUARE + "*Nset, nset=A\n1, 9\n",
     "face S5": SQUARE + "*Surface, name=S\n1, S5\n",
+    "cut short": PART[:-30],
     "overlapping": PART + TWO.format(0.5),
 }
 

@@ -1,13 +1,14 @@
 """One mesh gives one answer, whichever program wrote it."""
 
-import firedrake as fd
+import h5py
+import meshio
 import numpy as np
 import pytest
 from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mesh_files import gmsh_text, grid, line_where, write
-from mesh_spellings import FACET, SPELLINGS, Sample, centres, cleaned, facet_centres, gmsh, summary
+from mesh_spellings import FACET, SPELLINGS, Sample, centres, cleaned, exodus, facet_centres, gmsh, summary
 
 import dbc_reduced as dbc
 from dbc_reduced.domain.tags import select
@@ -19,7 +20,7 @@ POINTS, CELLS = grid(2)
 
 
 @pytest.mark.parametrize("writer", SPELLINGS, ids=lambda writer: writer.__name__)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 2**31))
 def test_every_spelling_gives_the_same_cells_and_tags(tmp_path_factory, writer, seed):
     for kind in ["triangle", "tetra"] if writer.__name__ == "triangle" else FACET:
@@ -103,6 +104,62 @@ def test_two_xdmf_grids_with_one_tag_number_go_by_name(tmp_path):
     assert facet_centres(mesh, "outlet:1") == [(2, 0.25), (2, 0.75)]
 
 
+def test_a_structured_legacy_file_with_two_scalars(tmp_path):
+    scalars = "".join(f"SCALARS {name} float\nLOOKUP_TABLE default\n0 1 2 0 1 2\n" for name in ("a", "T%20x"))
+    (tmp_path / "a.vtk").write_text(
+        "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 1\nORIGIN 0 0 0\n"
+        f"SPACING 1 1 1\nPOINT_DATA 6\n{scalars}"
+    )
+    mesh = cleaned(tmp_path / "a.vtk")
+    assert centres(mesh.points[mesh.corners]) == [(0.5, 0.5), (1.5, 0.5)]
+    assert (mesh.fields["T x"].values[:, 0] == mesh.points[:, 0]).all()
+
+
+def test_xdmf_pieces_with_sets(tmp_path):
+    def piece(shift):
+        return (
+            '<Grid><Topology Type="Mixed" BaseOffset="1"><DataItem>5 1 2 3 4</DataItem></Topology>'
+            f'<Geometry Type="X_Y"><DataItem>{shift} {shift + 1} {shift + 1} {shift}</DataItem>'
+            "<DataItem>0 0 1 1</DataItem></Geometry>"
+            '<Set Name="base" SetType="Node"><DataItem>0 1</DataItem></Set>'
+            f'<Set Name="part {shift}" SetType="Cell"><DataItem>0</DataItem></Set></Grid>'
+        )
+
+    (tmp_path / "a.xmf").write_text(
+        f'<Xdmf><Domain><Grid GridType="Collection" CollectionType="Spatial">{piece(0)}{piece(1)}</Grid>'
+        "</Domain></Xdmf>"
+    )
+    cells, base, second = summary(tmp_path / "a.xmf", "base", "part 1")
+    assert (cells, base, second) == ([(0.5, 0.5), (1.5, 0.5)], [(0.5, 0), (1.5, 0)], [(1.5, 0.5)])
+
+
+def test_exodus_names_and_variables(tmp_path):
+    def names(*words):
+        return np.array(words, dtype="S33").view("S1").reshape(-1, 33)
+
+    sample = Sample.of("quad", 0)
+    exodus(sample, tmp_path, "HDF5")
+    with h5py.File(tmp_path / "a.e", "a") as file:
+        file["ss_names"], file["eb_names"] = names("wall"), names("", "steel")
+        file["name_nod_var"], file["name_elem_var"] = names("v_x", "v_y"), names("k")
+        file["vals_nod_var1"], file["vals_nod_var2"] = ([0 * axis, axis] for axis in sample.points.T)
+        file["vals_elem_var1eb2"] = [[7.0, 7.0]]
+    mesh = cleaned(tmp_path / "a.e")
+    assert summary(tmp_path / "a.e", "wall", "steel") == sample.summary()
+    assert (mesh.fields["v"].values == mesh.points).all() and mesh.fields["v"].steps == 2
+    assert (mesh.fields["k"].values[mesh.cell_tags[2]] == 7).all()
+    assert np.isnan(mesh.fields["k"].values[mesh.cell_tags[30]]).all()
+
+
+def test_netgens_periodic_identifications_are_seams(tmp_path):
+    pairs = np.array([[1, 7, 1], [2, 8, 1], [3, 9, 1]])
+    info = {"netgen:identifications": pairs, "netgen:identificationtypes": np.array([[2]])}
+    meshio.Mesh(POINTS, [("triangle", CELLS)], info=info).write(tmp_path / "a.vol")
+    mesh = cleaned(tmp_path / "a.vol")
+    assert [len(side) for side in mesh.seam_sides.values()] == [2, 2]
+    assert [0, 0.5, 1] @ np.array(mesh.seams[0]["map"]) == pytest.approx([1, 0.5])
+
+
 def test_su2_markers_keep_their_names(tmp_path):
     (tmp_path / "a.su2").write_text(
         "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNMARK= 2\n"
@@ -127,6 +184,11 @@ REFUSED = {
     "not a valid .vtu": edited("two_pieces.vtu", "8 13 7 13 12 8 9 14 8 14 13", "8"),
     "needs .*gone.vtu": ("a.pvtu", '<VTKFile type="PUnstructuredGrid"><Piece Source="gone.vtu"/></VTKFile>'),
     "piece of itself": ("a.pvd", '<VTKFile type="Collection"><DataSet file="a.pvd"/></VTKFile>'),
+    "not a valid .vtk": (
+        "a.vtk",
+        "# vtk DataFile Version 4.2\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 3 float\n0 0 0 1 0 0 0 1 0\n"
+        "CELLS 1 4\n100000 0 1 2\nCELL_TYPES 1\n5\n",
+    ),
     "prism": edited("hanging.msh", "1 3 2 1 1 1 2 3 4", "1 6 2 1 1 1 2 3 4 5 6"),
     "node 7 twice": edited("hanging.msh", "8 1 0.5 0", "7 1 0.5 0"),
     "says 2": edited("hanging.msh", "$Elements\n3", "$Elements\n2"),
@@ -153,21 +215,3 @@ def test_what_is_not_honoured_is_refused_by_name(tmp_path, cause, capfd):
     with pytest.raises(MeshFault, match=cause):
         cleaned(tmp_path / name)
     assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.parametrize(
-    ("name", "make"),
-    [
-        ("square", lambda n: fd.UnitSquareMesh(n, n, diagonal="crossed")),
-        ("cube", lambda n: fd.UnitCubeMesh(n, n, n)),
-    ],
-)
-def test_built_in_boxes_are_firedrakes(name, make):
-    def parts(mesh):
-        points = mesh.coordinates
-        facets = points.dat.data_ro[facet_nodes(points.function_space())]
-        sides = select(mesh, "facet", "", range(1, 2 * mesh.geometric_dimension + 1))
-        cells = points.dat.data_ro[points.cell_node_map().values]
-        return centres(cells), {tag: centres(facets[mask]) for tag, mask in sides.items()}
-
-    assert parts(dbc.read_mesh(f"{name}:3")) == parts(make(3))

@@ -57,6 +57,14 @@ def test_an_island_in_a_hole_is_legal(kind):
     assert verdict(kind, points, cells[ring != 1]) == ""
 
 
+def test_a_slit_is_legal():
+    points, cells = grid(4)
+    above = points[cells].mean(axis=1)[:, 1:] > 0.5
+    cut = np.where(above & ((points[:, 1] == 0.5) & (points[:, 0] < 0.5))[cells], cells + len(points), cells)
+    [notice] = clean(MeshFile(np.vstack([points, points]), [Block.of("triangle", cut)])).notices
+    assert "4 distinct points" in notice and "unless a slit is meant" in notice
+
+
 def test_a_cell_folded_over_its_neighbour():
     points, cells = grid(4)
     points[12] = [0.83, 0.55]

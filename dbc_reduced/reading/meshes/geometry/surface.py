@@ -107,7 +107,8 @@ def _rounding(coordinates: np.ndarray) -> float:
         scaled = values / units * 10 ** (digits - 1)
         return float(np.mean(abs(scaled - np.round(scaled)) < 1e-6))
 
-    for digits in (5, 6, 7):
+    halved = (values * 2**12 % 1 == 0).all()  # as 1/64, which has few digits and is exact
+    for digits in () if halved else (5, 6, 7):
         if share_round(digits) == 1 and share_round(digits - 1) < 0.7:
             return max(2 * units.max() * 10.0 ** (1 - digits), SINGLE_PRECISION * values.max())
     return SINGLE_PRECISION * values.max()

@@ -68,6 +68,11 @@ def _structure(cards: list[Card]) -> tuple[Cards, list[tuple[Card, Cards]]]:
             current = top
         else:
             current.append((position, card))
+    keywords = [card.keyword for card in cards]
+    if current is not top or keywords.count("ASSEMBLY") > keywords.count("ENDASSEMBLY"):
+        raise MeshFault(
+            "ends inside a part, an instance or the assembly; it was cut short, so write it again"
+        )
     if not instances:
         names = [card.options["NAME"] for card in cards if card.keyword == "PART"]
         instances = [(Card("INSTANCE", "*Instance", {"NAME": name, "PART": name}), []) for name in names]

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-from vtkmodules.vtkCommonDataModel import vtkCellTypes, vtkDataSet, vtkFieldData, vtkUnstructuredGrid
+from vtkmodules.vtkCommonDataModel import vtkCellTypeUtilities, vtkDataSet, vtkFieldData, vtkUnstructuredGrid
 
 from ...contents import Block, MeshFile, kind_of, rows_by_value, unsupported_cells
 from ..middles import sort_middles
@@ -94,7 +94,7 @@ def _kind(code: int, count: int) -> str:
     for shape, codes in _SHAPES.items():
         if code in codes:
             return kind_of(shape, count)
-    name = vtkCellTypes.GetClassNameFromTypeId(code).removeprefix("vtk")
+    name = vtkCellTypeUtilities.GetClassNameFromTypeId(code).removeprefix("vtk")
     raise unsupported_cells(f"{re.sub('(?<=.)(?=[A-Z])', ' ', name).lower()} (VTK type {code})")
 
 

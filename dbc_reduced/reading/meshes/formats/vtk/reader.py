@@ -1,26 +1,23 @@
 """A VTK file as a `MeshFile`. Pieces are read one by one, so that a slit inside a piece stays open."""
 
 import re
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import VTK_CHAR, vtkCharArray
 from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
-from vtkmodules.vtkFiltersCore import vtkAppendFilter
-from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from ....text import plain_text, read_bytes
 from ...contents import MeshFault, MeshFile
 from ...joining import stacked
 from ..markup import as_utf8, xml_root
+from ..numbers import decoded
 from .grids import contents, raising_errors, tag_names
-
-# meshio names all integer types as VTK names only those of 64 bits.
-_TYPE_NAMES = {b"int8": b"char", b"int16": b"short", b"int32": b"int"}
-_TYPE_NAMES |= {b"u" + size: b"unsigned_" + name for size, name in _TYPE_NAMES.items()}
-_SIZED_TYPE = re.compile(rb"vtktype(u?int(?:8|16|32))\b")
 
 
 def read(path: Path, data: bytes) -> MeshFile:
@@ -41,7 +38,7 @@ def _grids(path: Path, data: bytes, parents: tuple[Path, ...]) -> tuple[list[vtk
     """The pieces of the last time step, and the number of steps."""
     text = plain_text(data).lstrip()
     if not text.startswith(b"<"):
-        return [_legacy(text)], 1
+        return _pieces(_converted(text)), 1
     kind = re.search(rb"<VTKFile\b[^>]*?\btype\s*=\s*[\"'](\w+)", text)
     if kind is None:
         raise ValueError("it has no <VTKFile> element")
@@ -84,25 +81,17 @@ def _pieces(text: bytes) -> list[vtkUnstructuredGrid]:
     return grids
 
 
-def _legacy(text: bytes) -> vtkUnstructuredGrid:
-    text = _SIZED_TYPE.sub(lambda match: _TYPE_NAMES[match[1]], text)
-    reader = vtkDataSetReader()
-    reader.ReadFromInputStringOn()
-    reader.SetInputArray(_characters(text + b"\n"))
-    for data in ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"):
-        getattr(reader, f"ReadAll{data}On")()  # or only the first of each kind is read
-    with raising_errors():
-        reader.Update()
-    if isinstance(dataset := reader.GetOutput(), vtkUnstructuredGrid):
-        return dataset
-    if dataset is None:
-        raise ValueError("it has no DATASET")
-    cells = vtkAppendFilter()  # lists the cells of a structured grid or of polygons
-    cells.AddInputData(dataset)
-    cells.SetOutputPointsPrecision(cells.DOUBLE_PRECISION)
-    with raising_errors():
-        cells.Update()
-    return cells.GetOutput()
+def _converted(legacy: bytes) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        result = Path(folder) / "mesh.vtu"
+        command = [sys.executable, "-P", str(Path(__file__).with_name("legacy.py")), str(result)]
+        run = subprocess.run(command, input=legacy, capture_output=True)
+        printed = decoded(run.stderr).replace(f"{result}.vtk", "")
+        if report := re.search(r"(?:ERR|WARN)\| (?:\w+ \(0x\w+\): )?([^\n\x1b]*)", printed):
+            raise ValueError(report[1].strip().removesuffix("for file:").strip(" ."))
+        if run.returncode:
+            raise ValueError(printed.strip().splitlines()[-1] if run.returncode == 1 else "VTK crashes on it")
+        return result.read_bytes()
 
 
 def _characters(text: bytes) -> vtkCharArray:

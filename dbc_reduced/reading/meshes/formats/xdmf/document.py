@@ -101,7 +101,8 @@ class Node:
                 f"has a DataItem in the Format {storage} {self.get('Compression')}; use HDF or XML"
             )
         order = {"big": ">", "little": "<"}.get(self.get("Endian").lower(), "=")
-        stored = read_bytes(self.path.parent / text)
+        beside = self.path.parent / text  # meshio gives the path from the folder that it ran in
+        stored = read_bytes(Path(text) if Path(text).is_file() and not beside.is_file() else beside)
         return np.frombuffer(
             stored, f"{order}{_CODES[number]}{size}", count, int(self.get("Seek", default="0"))
         )
