@@ -180,6 +180,7 @@ NASTRAN = (
 )
 REFUSED = {
     "wedge": edited("two_pieces.vtu", ">5 5", ">13 5"),
+    'NumberOfCells="-1"': edited("two_pieces.vtu", 'Cells="16"', 'Cells="-1"'),
     "triangle strip": edited("two_pieces.vtu", ">5 5", ">6 5"),
     "not a valid .vtu": edited("two_pieces.vtu", "8 13 7 13 12 8 9 14 8 14 13", "8"),
     "needs .*gone.vtu": ("a.pvtu", '<VTKFile type="PUnstructuredGrid"><Piece Source="gone.vtu"/></VTKFile>'),

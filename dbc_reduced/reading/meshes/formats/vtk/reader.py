@@ -67,6 +67,8 @@ def _grids(path: Path, data: bytes, parents: tuple[Path, ...]) -> tuple[list[vtk
 
 def _pieces(text: bytes) -> list[vtkUnstructuredGrid]:
     markup, mark, appended = text.partition(b"<AppendedData")
+    if negative := re.search(rb"""(?:NumberOf\w+|offset)\s*=\s*["']\s*-\d+.""", markup):  # VTK would crash
+        raise ValueError(f"it has {decoded(negative[0])}")
     reader, grids = vtkXMLUnstructuredGridReader(), []
     reader.ReadFromInputStringOn()
     reader.SetInputArray(_characters(as_utf8(markup) + mark + appended))
