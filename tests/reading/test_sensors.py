@@ -13,6 +13,7 @@ from dbc_reduced.reading.sensors import read_sensors
 CLEAN = "x,y,value\n0.25,0.5,-1.5\n0.75,1,1234.5\n"
 TABLE = [[0.25, 0.5, -1.5, 1], [0.75, 1, 1234.5, 1]]
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+NUMBERS = st.floats(-1e30, 1e30, allow_subnormal=False)  # Firedrake's kernels turn those off
 
 
 def table(sensors):
@@ -153,7 +154,7 @@ def test_rows_are_lines_of_the_file(read):
 
 
 @given(
-    st.lists(st.lists(st.floats(-1e30, 1e30), min_size=4, max_size=4), min_size=1, max_size=4),
+    st.lists(st.lists(NUMBERS, min_size=4, max_size=4), min_size=1, max_size=4),
     st.permutations(range(5)),
     st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " ."]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),

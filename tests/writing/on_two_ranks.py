@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -11,6 +12,7 @@ import numpy as np
 
 import dbc_reduced as dbc
 from dbc_reduced.cli.main import main
+from dbc_reduced.solution import FIELDS
 from dbc_reduced.writing.hdf5 import draft
 from dbc_reduced.writing.sampling import sample
 
@@ -55,7 +57,8 @@ seen["no halo"] = refusal(
     lambda: dbc.adapt(problem_on(fd.UnitSquareMesh(4, 4, distribution_parameters=no_halo)))
 )
 
-samples = sample(dbc.solve(problem_on(fd.PeriodicRectangleMesh(4, 4, 2, 1, direction="x"))))
+periodic = fd.Function(fd.FunctionSpace(fd.PeriodicRectangleMesh(4, 4, 2, 1, direction="x"), "CG", 1))
+samples = sample(replace(solution, **dict.fromkeys(FIELDS, periodic), _inputs={}))
 seen["periodic cells"] = comm.bcast(
     samples and np.ptp(samples.points[samples.cells], axis=1).max(axis=0).tolist()
 )
