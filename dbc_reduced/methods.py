@@ -5,24 +5,27 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .domain.data import at_nodes, frozen_datum, positive_number, reject_nodes, whole_number
+from .cost import Cost
+from .domain.checks import positive_number, whole_number
+from .domain.data import frozen_datum, shape_of, with_shape
+from .domain.nodal import at_nodes, reject_nodes
 from .domain.transfer import values_at_nodes
 from .errors import ConvergenceWarning, InputError, require_choice
 from .history import Iteration, Monitor
 from .interrupts import deferred_interrupt
 from .isolation import private_tape
 from .mixed.method import solve_mixed
-from .model.discretisation import Discretisation
 from .optimize.search import OPTIMIZERS
+from .outcome import package
 from .parallel import global_count, global_max
-from .problem import Problem, require_problem
+from .pieces import Pieces
+from .problem import Problem, pieces_of, require_problem, setup_seconds
 from .reduced.method import solve_reduced
-from .solution import Solution
+from .solution import Solution, details_of
 
 
 def solve(
@@ -32,9 +35,9 @@ def solve(
     optimizer: str = "preconditioned",
     tol: float = 1e-8,
     max_iterations: int = 2000,
-    initial: Any = None,
+    initial: object = None,
     callback: Callable[[Iteration], object] | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: Mapping[str, object] | None = None,
 ) -> Solution:
     """Solve the problem. Warns, and sets `converged=False`, unless the KKT residual meets `tol`.
 
@@ -58,19 +61,22 @@ def solve(
             "solver_parameters", f"expected a mapping of PETSc options, got {solver_parameters!r}"
         )
 
-    discrete, parameters = problem._discrete, dict(solver_parameters or {})
+    options = dict(solver_parameters or {})
     with private_tape(), deferred_interrupt() as interrupt:
-        monitor = Monitor(discrete.comm, tol, max_iterations, callback, interrupt)
-        start = _starting_control(discrete, initial)
+        pieces = pieces_of(problem)
+        monitor = Monitor(problem.mesh.comm, tol, max_iterations, callback, interrupt)
+        start, cost = _starting_control(pieces, initial), Cost(pieces)
         if method == "mixed":
-            solution = solve_mixed(discrete, monitor, None if initial is None else start, parameters)
+            outcome = solve_mixed(cost, monitor, start, initial is not None, options)
         else:
-            lent = initial._factorisation if isinstance(initial, Solution) else None
-            solution = solve_reduced(discrete, monitor, start, parameters, optimizer, lent)
+            lent = details_of(initial).factorisations if isinstance(initial, Solution) else ()
+            outcome = solve_reduced(cost, monitor, start, options, optimizer, lent)
+        solution = package(cost, outcome, monitor.history)
+    del cost, outcome
     # Forms hold their vectors in reference cycles. For small ones, a collection costs more than it frees.
-    if discrete.space.dim() > 5000:
+    if pieces.equation.space.dim() > 5000:
         gc.collect()
-    PETSc.garbage_cleanup(discrete.comm)
+    PETSc.garbage_cleanup(problem.mesh.comm)
 
     if not solution.converged:
         warnings.warn(
@@ -79,26 +85,28 @@ def solve(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return replace(solution, seconds=time.perf_counter() - started + problem._setup_seconds)
+    return replace(solution, seconds=time.perf_counter() - started + setup_seconds(problem))
 
 
-def _starting_control(discrete: Discretisation, initial: Any) -> np.ndarray:
-    """Feasible values at the owned control nodes."""
-    nodes = discrete.boundary.control_nodes
-    lower, upper = discrete.lower[nodes], discrete.upper[nodes]
-    values = np.zeros(len(nodes))
+def _starting_control(pieces: Pieces, initial: object) -> np.ndarray:
+    """Feasible values of the owned unknowns."""
+    control, boundary = pieces.control, pieces.equation.boundary
+    nodes, space = boundary.control_nodes & boundary.nodes.distinct, boundary.space
+    x = np.zeros(len(control.lower))
     if isinstance(initial, Solution):
-        if initial.state.function_space().mesh().geometric_dimension != discrete.mesh.geometric_dimension:
+        if initial.state.function_space().mesh().geometric_dimension != boundary.mesh.geometric_dimension:
             raise InputError("initial", "was solved in another space dimension")
-        found = values_at_nodes(initial.control, discrete.space, nodes)
-        if global_count(discrete.comm, ~np.isnan(found)) == 0:
+        found = values_at_nodes(with_shape("initial", initial.control, space.value_shape), space, nodes)
+        if global_count(control.comm, ~np.isnan(found)) == 0:
             raise InputError("initial", "its mesh does not reach the controlled boundary")
-        values[nodes] = np.nan_to_num(found)
+        x = control.unknowns_of(np.nan_to_num(found))
     elif initial is not None:
-        datum = frozen_datum("initial", initial, discrete.mesh)
-        values[nodes] = at_nodes("initial", datum, discrete.space).dat.data_ro[nodes]
-        reject_nodes("initial", discrete.space, ~np.isfinite(values), "is not finite")
+        datum = frozen_datum("initial", initial, boundary.mesh)
+        is_g = shape_of(datum) != ()  # a scalar is the amplitude, or stands for each component
+        given, owned = (space, boundary.per_component(nodes)) if is_g else (control.space, control.owned)
+        values = at_nodes("initial", with_shape("initial", datum, given.value_shape, for_each=True), given)
+        reject_nodes("initial", given, owned & ~np.isfinite(values), "is not finite")
+        x = control.unknowns_of(values[owned].reshape(-1, space.block_size)) if is_g else values[owned]
     # A node that was on a bound must not be moved off it by the rounding of the transfer.
-    values = values[nodes]
-    rounding = 1e-13 * global_max(discrete.comm, np.abs(values))
-    return np.where(values <= lower + rounding, lower, np.where(values >= upper - rounding, upper, values))
+    rounding, lower, upper = 1e-13 * global_max(control.comm, np.abs(x)), control.lower, control.upper
+    return control.feasible(np.where(x <= lower + rounding, lower, np.where(x >= upper - rounding, upper, x)))

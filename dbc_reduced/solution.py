@@ -1,40 +1,72 @@
 """The result of a solve."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 
-from .history import CONVERGED, Iteration
+from .domain.algebra import flat
+from .domain.measures import h1_parts
+from .domain.readings import Readings
+from .domain.tags import Tags
+from .domain.traction import force_on
+from .errors import InputError
+from .history import Iteration
 from .isolation import private_tape
-from .model.discretisation import Discretisation, h1_norm, l2_norm
 from .parallel import global_count, global_max
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FIELDS = ("state", "control", "adjoint", "multiplier", "active_lower", "active_upper")
+OPTIONAL_FIELDS = ("pressure", "state_multiplier")
+
+
+@dataclass(frozen=True)
+class Details:
+    """What summaries, pictures and files need beside the public attributes.
+
+    Attributes:
+        inputs: controlled, lower and upper, in the multiplier's space. Where they apply also: amplitude, in
+            that space; target, state_lower, state_upper and reaction, in the state's; and the scalar masks
+            held (controlled or fixed) and distinct (one of the nodes that a seam ties together).
+        numbers: where they apply, state_violation and viscosity.
+        norms: ‖u‖ and ‖∇u‖, if they are known.
+    """
+
+    inputs: dict[str, fd.Function]
+    penalty: float
+    numbers: dict[str, float] = field(default_factory=dict)
+    readings: Readings | None = None
+    norms: tuple[float, float] | None = None
+    factorisations: tuple[object, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """All fields are `Function`s in the state's space.
+    """The fields are `Function`s.
 
     Attributes:
         control: g at the control nodes, and its extension Eg at the others.
-        adjoint: the φ of the mixed system.
+        adjoint: the multiplier of the state equation; for Poisson's, the φ of the paper's system.
         multiplier: ∂J/∂gᵢ at the control nodes: ≥ 0 at the lower bound, ≤ 0 at the upper.
         active_lower, active_upper: 1 at the control nodes on that bound, 0 at all others.
+        pressure: of a flow.
+        state_multiplier: of the state's bounds, per node: ≥ 0 at the upper bound, ≤ 0 at the lower.
         message: why the solve ended.
         seconds: from the built mesh to the solution.
         estimate: of the H1 error; set by `adapt`.
     """
 
-    state: Any = field(repr=False)
-    control: Any = field(repr=False)
-    adjoint: Any = field(repr=False)
-    multiplier: Any = field(repr=False)
-    active_lower: Any = field(repr=False)
-    active_upper: Any = field(repr=False)
+    state: fd.Function = field(repr=False)
+    control: fd.Function = field(repr=False)
+    adjoint: fd.Function = field(repr=False)
+    multiplier: fd.Function = field(repr=False)
+    active_lower: fd.Function = field(repr=False)
+    active_upper: fd.Function = field(repr=False)
     history: tuple[Iteration, ...] = field(repr=False)
     cost: float
     converged: bool
@@ -44,42 +76,65 @@ class Solution:
     method: str
     lam: float
     message: str
-    # The problem at the nodes, for pictures and files: controlled, lower, upper and, if any, target.
-    _inputs: dict[str, Any] = field(repr=False)
-    _penalty: float = field(repr=False)
+    _details: Details = field(repr=False)
     seconds: float = 0.0
     estimate: float | None = None
-    _factorisation: Any = field(default=None, repr=False)
+    extension_solves: int = 0
+    pressure: fd.Function | None = field(default=None, repr=False)
+    state_multiplier: fd.Function | None = field(default=None, repr=False)
 
     @private_tape()
     def summary(self) -> dict[str, Any]:
         """The figures that `dbc-reduced --json` prints."""
-        comm = self.state.function_space().mesh().comm
-        values = self.control.dat.data_ro[self._inputs["controlled"].dat.data_ro > 0]
+        details, space = self._details, self.state.function_space()
+        comm, inputs = space.mesh().comm, details.inputs
+        counted, repeats = flat(inputs["controlled"]) > 0, 0
+        if "distinct" in inputs:
+            distinct = flat(inputs["distinct"]) > 0
+            counted &= np.repeat(distinct, self.multiplier.function_space().block_size)
+            repeats = global_count(comm, ~distinct) * space.block_size
+        values, norms = (
+            flat(inputs.get("amplitude", self.control))[counted],
+            details.norms or h1_parts(self.state),
+        )
         figures = {
             "method": self.method,
             "lam": self.lam,
             "converged": self.converged,
             "message": self.message,
             "cost": self.cost,
-            "tracking_cost": self.cost - self._penalty,
-            "control_cost": self._penalty,
-            "state_l2": l2_norm(self.state),
-            "state_h1": h1_norm(self.state),
+            "tracking_cost": self.cost - details.penalty,
+            "control_cost": details.penalty,
+            "state_l2": norms[0],
+            "state_h1": math.hypot(*norms),
             "control_min": -global_max(comm, -values),
             "control_max": global_max(comm, values),
-            "dofs": int(self.state.function_space().dim()),
+            "dofs": int(space.dim()) - repeats,
             "control_dofs": comm.allreduce(len(values)),
-            "active_lower": global_count(comm, self.active_lower.dat.data_ro),
-            "active_upper": global_count(comm, self.active_upper.dat.data_ro),
+            "active_lower": global_count(comm, flat(self.active_lower)[counted]),
+            "active_upper": global_count(comm, flat(self.active_upper)[counted]),
             "residual": self.residual,
             "iterations": self.iterations,
             "pde_solves": self.pde_solves,
             "seconds": self.seconds,
         }
-        return figures if self.estimate is None else figures | {"estimate": self.estimate}
+        optional = {
+            "estimate": self.estimate,
+            "extension_solves": self.extension_solves,
+            "state_violation": details.numbers.get("state_violation"),
+            "misfit": details.readings and details.readings.misfit,
+        }
+        return figures | {name: value for name, value in optional.items() if value is not None}
 
-    def plot(self) -> Any:
+    @private_tape()
+    def force(self, tags: Tags) -> np.ndarray:
+        """The force of a flow on those parts of the boundary: −∫(ν∇u − pI)n, with n out of the fluid."""
+        if self.pressure is None:
+            raise InputError("force", "needs a flow: the equation stokes or navier-stokes")
+        inputs, viscosity = self._details.inputs, self._details.numbers["viscosity"]
+        return force_on(tags, self.state, self.pressure, viscosity, inputs["reaction"], inputs["held"])
+
+    def plot(self) -> "Figure | None":
         """A Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
         from .writing.pictures.solution import overview
 
@@ -92,28 +147,9 @@ class Solution:
         save(self, path)
 
 
-def package(discrete: Discretisation, history: list[Iteration], message: str, **results: Any) -> Solution:
-    """Complete a method's results with what follows from them and from the problem."""
+def details_of(solution: Solution) -> Details:
+    return solution._details
 
-    def nodal(name: str, values: np.ndarray) -> Any:
-        function = fd.Function(discrete.space, name=name)
-        function.dat.data[:] = values
-        return function
 
-    inputs = {"controlled": discrete.boundary.control_nodes, "lower": discrete.lower, "upper": discrete.upper}
-    if discrete.has_target:
-        inputs["target"] = discrete.nodal_target.dat.data_ro
-    fields = {name: results.pop(name) for name in ("state", "control", "adjoint", "multiplier")}
-    fields["active_lower"] = fields["control"] <= discrete.lower
-    fields["active_upper"] = fields["control"] >= discrete.upper
-    return Solution(
-        **{name: nodal(name, values) for name, values in fields.items()},
-        history=tuple(history),
-        converged=message == CONVERGED,
-        residual=history[-1].residual,
-        iterations=history[-1].iteration,
-        lam=discrete.lam,
-        message=message,
-        _inputs={name: nodal(name, values) for name, values in inputs.items()},
-        **results,
-    )
+def without_factorisations(solution: Solution) -> Solution:
+    return replace(solution, _details=replace(solution._details, factorisations=()))

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 import dbc_reduced as dbc
+from dbc_reduced.solution import details_of
 
 ROOT = Path(__file__).parents[1]
 TARGET = "--target x*(1-y)-0.35"
@@ -63,3 +64,7 @@ def python(*arguments, ranks=1, **keywords):
     }
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900, **keywords)
+
+
+def factorisation(solution):
+    return details_of(solution).factorisations[0]

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import boundary_nodes, distance, mesh_named, nodal, problem_on, saddle
+from helpers import boundary_nodes, distance, factorisation, mesh_named, nodal, problem_on, saddle
 
 import dbc_reduced as dbc
 
@@ -94,7 +94,7 @@ def test_warm_start_from_a_coarser_mesh():
 def test_factorisation_is_lent_only_to_the_same_operator():
     mesh = dbc.read_mesh("square:8")
     first = dbc.solve(problem_on(mesh))
-    assert dbc.solve(problem_on(mesh, lam=1), initial=first)._factorisation is first._factorisation
+    assert factorisation(dbc.solve(problem_on(mesh, lam=1), initial=first)) is factorisation(first)
     assert dbc.compare(problem_on(mesh, conductivity=nodal(mesh, lambda x, y: 1 + x)), initial=first).agree
     assert dbc.compare(problem_on(mesh, control_on="left"), initial=first).agree
     mesh.coordinates.dat.data[:, 0] *= 3

@@ -3,15 +3,10 @@ from helpers import TARGET
 from reference_values import KEYS, REFERENCE
 
 SOLVERS = ("--optimizer preconditioned", "--optimizer lbfgsb", "--method mixed")
-CASES = [
-    (options, solver)
-    for options in REFERENCE
-    for solver in SOLVERS
-    if "mixed" not in solver or not ("robin" in options or "slobodeckij" in options)
-]
 
 
-@pytest.mark.parametrize(("options", "solver"), CASES)
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("options", REFERENCE)
 def test_matches_the_independent_solver(cli, options, solver):
     run = cli(f"solve --mesh square:16 {TARGET} {options} {solver} --json")
     assert (run.status, run.err) == (0, "")

@@ -103,6 +103,13 @@ def _record(command: str, settings: Settings) -> dict[str, Any]:
     record = {"command": command, "inputs": inputs}
     if os.path.isfile(inputs["mesh"]):
         inputs["mesh"] = os.path.abspath(inputs["mesh"])
-        with open(inputs["mesh"], "rb") as file:
-            record["mesh_sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
+        record["mesh_sha256"] = _digest(inputs["mesh"])
+    if "measurements" in inputs:
+        inputs["measurements"] = os.path.abspath(os.path.expanduser(inputs["measurements"]))
+        record["measurements_sha256"] = _digest(inputs["measurements"])
     return record
+
+
+def _digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

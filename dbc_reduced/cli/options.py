@@ -24,14 +24,24 @@ class Option:
 
 OPTIONS = {
     "mesh": Option("MESH", "a mesh file, or square:N, cube:N, lshape:N, disk:LEVEL or ball:LEVEL"),
-    "target": Option("EXPR", "the state to come close to"),
+    "target": Option("EXPR", "the state to come close to; a vector has commas, as in x*y,0"),
     "lam": Option(
         "LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"
     ),
     "lower": Option("EXPR", "the lower bound on the control"),
     "upper": Option("EXPR", "the upper bound on the control"),
-    "source": Option("EXPR", "the right-hand side of the Poisson equation (default: 0)"),
-    "conductivity": Option("EXPR", "its coefficient (default: 1)"),
+    "state-lower": Option("EXPR", "the lower bound on the state"),
+    "state-upper": Option("EXPR", "the upper bound on the state"),
+    "equation": Option("NAME", "poisson (default), stokes or navier-stokes"),
+    "source": Option("EXPR", "the right-hand side of the equation (default: 0)"),
+    "conductivity": Option("EXPR", "the coefficient of diffusion (default: 1)"),
+    "advection": Option("VECTOR", "the velocity that carries the state, such as 10,5"),
+    "reaction": Option("EXPR", "a term in u and the position, such as 10*u^3"),
+    "supg": Option(None, "stabilise the advection by streamline diffusion"),
+    "viscosity": Option("NU", "of a flow (default: 1)"),
+    "objective": Option("NAME", "dissipation or vorticity, in place of a target"),
+    "measurements": Option("FILE", "a CSV file of sensors, with the columns x, y, (z,) value, (weight)"),
+    "direction": Option("VECTOR", "control one amplitude per node, along this vector"),
     "control-on": Option(
         "TAGS", "the controlled boundary, such as bottom,right (default: all that is not fixed)"
     ),
@@ -39,7 +49,8 @@ OPTIONS = {
     "observe": Option("WHERE", "where the target counts: cell tags, or a condition such as x<0.5"),
     "control-norm": Option("NORM", "h1 (default), seminorm, l2 or slobodeckij"),
     "robin": Option("EPS", "replace u = g by EPS du/dn + u = g; needs the norm l2 or slobodeckij"),
-    "degree": Option("P", "the element degree: 1 (default), 2 or 3"),
+    "degree": Option("P", "the element degree: 1 (default), 2 (default in a flow) or 3"),
+    "discretisation": Option("NAME", "continuous (default), raviart-thomas or interior-penalty"),
     "method": Option("NAME", "reduced (default) or mixed", ("solve", "sweep", "adapt")),
     "optimizer": Option("NAME", "preconditioned (default) or lbfgsb"),
     "tol": Option("TOL", "for the KKT residual (default: 1e-8)"),
@@ -76,7 +87,7 @@ def parse_arguments(arguments: Sequence[str]) -> tuple[str, str | None, dict[str
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
     parser = _Parser(
-        "dbc-reduced", description="Dirichlet boundary control of the Poisson equation.", **style
+        "dbc-reduced", description="Dirichlet boundary control of diffusion, advection and flow.", **style
     )
     parser.add_argument(
         "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version and exit"

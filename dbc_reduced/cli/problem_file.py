@@ -12,7 +12,7 @@ from .options import OPTIONS
 
 _LITERAL = re.compile(r"^([^\"'#\n]*=\s*)(true|false|[-+]?inf)(?=\s*(?:#|$))", re.IGNORECASE | re.MULTILINE)
 _PASTED_MINUS = re.compile(r"^[^\"'#\n]*", re.MULTILINE)
-_LISTS = ("lam", "control-on", "observe")
+_LISTS = ("lam", "control-on", "observe", "target", "source", "lower", "upper", "advection", "direction")
 
 
 def read_problem_file(path: Path) -> dict[str, Any]:
@@ -27,6 +27,8 @@ def read_problem_file(path: Path) -> dict[str, Any]:
         entries[name] = _as_option(f"{path}: {name}", name, value)
     if "mesh" in entries and not re.fullmatch(r"[^./\\]{2,}:[^/\\]*", entries["mesh"]):
         entries["mesh"] = _located(path.parent, entries["mesh"], any_case=True)
+    if "measurements" in entries:
+        entries["measurements"] = _located(path.parent, entries["measurements"], any_case=True)
     if "out" in entries:
         entries["out"] = _located(path.parent, entries["out"], any_case=False)
     return entries
@@ -76,10 +78,14 @@ def _as_option(subject: str, name: str, value: Any) -> Any:
             raise InputError(
                 subject, f"holds the key {misplaced[0]!r}; put the [fixed] table last in the file"
             )
-        return [f"{tags}={_as_text(subject, datum)}" for tags, datum in value.items()]
-    entries = value if isinstance(value, list) and name in ("fixed", *_LISTS) else [value]
-    texts = [_as_text(subject, entry) for entry in entries]
-    return texts if name == "fixed" else ", ".join(texts)
+        return [f"{tags}={_as_list(subject, datum)}" for tags, datum in value.items()]
+    if name == "fixed":
+        return [_as_text(subject, entry) for entry in (value if isinstance(value, list) else [value])]
+    return _as_list(subject, value) if name in _LISTS else _as_text(subject, value)
+
+
+def _as_list(subject: str, value: object) -> str:
+    return ", ".join(_as_text(subject, entry) for entry in (value if isinstance(value, list) else [value]))
 
 
 def _as_text(subject: str, value: Any) -> str:

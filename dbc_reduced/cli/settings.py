@@ -4,11 +4,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
 from mpi4py import MPI
 
-from ..domain.data import positive_number, whole_number
+from ..domain.checks import positive_number, whole_number
+from ..domain.data import Datum
 from ..domain.tags import names_of
-from ..errors import InputError
+from ..equations.table import EQUATIONS
+from ..errors import InputError, require_choice
 from ..parallel import on_root
 from ..problem import Problem
 from ..reading.expressions.parser import parse_expression
@@ -36,7 +39,8 @@ class Settings:
 
     def check(self) -> None:
         """All that can be checked without the mesh, which may take long to build."""
-        for name in ("mesh", "target", "lam"):
+        aimed = "objective" in self.values or "measurements" in self.values
+        for name in ("mesh", "lam") if aimed else ("mesh", "target", "lam"):
             if name not in self.values:
                 raise InputError(name, "is required, as an option or in a problem file")
         for name, text in self.values.items():
@@ -59,15 +63,23 @@ class Settings:
         return self._converted(("method", "optimizer", "tol", "max-iterations", "max-dofs", "uniform"))
 
     def problem(self) -> Problem:
-        arguments = self._converted(("control-norm", "robin", "degree", "control-on"))
-        mesh = read_mesh(self.values["mesh"], degree=whole_number("degree", arguments.get("degree", 1), 1, 3))
-        for name in ("target", "lower", "upper", "source", "conductivity"):
-            if name in self.values:
-                arguments[name] = parse_expression(name, self.values[name], mesh)
-        if "fixed" in self.values:
-            arguments["fixed"] = _fixed_values(self.values["fixed"], mesh)
-        if "observe" in self.values:
-            text = self.values["observe"].strip()
+        names = "equation discretisation objective control-norm robin viscosity degree control-on supg measurements"
+        arguments, values = self._converted(tuple(names.split())), self.values
+        require_choice("equation", equation := arguments.get("equation", "poisson"), EQUATIONS)
+        kind = EQUATIONS[equation]
+        mesh = read_mesh(
+            values["mesh"], degree=whole_number("degree", arguments.get("degree", kind.default_degree), 1, 3)
+        )
+        for name, text in values.items():
+            if OPTIONS[name].metavar in ("EXPR", "VECTOR") and name != "reaction":
+                vector = kind.has_vector_state or OPTIONS[name].metavar == "VECTOR"
+                arguments[name.replace("-", "_")] = parse_expression(name, text, mesh, vector)
+        if "reaction" in values:
+            arguments["reaction"] = lambda u: parse_expression("reaction", values["reaction"], mesh, state=u)
+        if "fixed" in values:
+            arguments["fixed"] = _fixed_values(values["fixed"], mesh, kind.has_vector_state)
+        if "observe" in values:
+            text = values["observe"].strip()
             formula = text not in names_of(mesh)["cell"] and re.search(r"[<>≤≥=*^(]|(?i:field):", text)
             arguments["observe"] = parse_expression("observe", text, mesh) if formula else text
             if isinstance(arguments["observe"], float):
@@ -80,7 +92,7 @@ class Settings:
             value, metavar = self.values[name], OPTIONS[name].metavar
             if metavar in ("NAME", "NORM"):
                 value = value.strip().lower()
-            elif metavar in ("EPS", "TOL", "N", "P"):
+            elif metavar in ("EPS", "TOL", "NU", "N", "P"):
                 value = _number(name, value)
                 value = int(value) if metavar in ("N", "P") and value.is_integer() else value
             converted[name.replace("-", "_")] = value
@@ -96,13 +108,13 @@ def _number(name: str, text: str) -> float:
         raise InputError(name, f"expected a number, got {text.strip()!r}{cure}") from None
 
 
-def _fixed_values(entries: list[str], mesh: Any) -> dict[str, Any]:
-    values: dict[str, Any] = {}
+def _fixed_values(entries: list[str], mesh: fd.MeshGeometry, vector: bool) -> dict[str, Datum]:
+    values: dict[str, Datum] = {}
     for entry in entries:
         tags, equals, formula = (part.strip() for part in entry.partition("="))
         if not (tags and equals):
             raise InputError("fixed", f"expected TAGS=EXPR, such as left,top=0.1*y, got {entry!r}")
         if tags in values:
             raise InputError("fixed", f"{tags!r} is given twice")
-        values[tags] = parse_expression("fixed", formula, mesh)
+        values[tags] = parse_expression("fixed", formula, mesh, vector)
     return values

@@ -1,81 +1,111 @@
-"""The split of the boundary into controlled, fixed and insulated parts, with their values and bounds."""
+"""The split of the boundary into controlled, fixed, joined and free parts."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
-import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 
-from ..errors import InputError
-from ..parallel import global_count, global_max
-from .data import Datum, at_nodes, finite_at_nodes, reject_nodes
+from ..errors import InputError, MeshWarning
+from ..parallel import global_count
+from .bodies import Bodies
+from .data import Datum
+from .dofs import Dofs
+from .nodal import range_at_nodes, reject_nodes, require_defined_at_nodes, require_finite
+from .seams import Periodicity
 from .tags import Tag, select
-from .topology import bodies_touching, connected_bodies, facet_indicator, nodes_on
+from .topology import facet_indicator, nodes_on, scalar_space
 
 
 class Boundary:
-    """Masks `*_facets` run over the boundary facets, and `*_nodes` over the owned nodes."""
+    """Masks `*_facets` run over the boundary facets, and `*_nodes` over the owned nodes of `space`."""
 
     def __init__(
-        self, space: Any, control_on: tuple[Tag, ...] | None, fixed: Mapping[tuple[Tag, ...], Datum]
+        self, space: WithGeometry, control_on: tuple[Tag, ...] | None, fixed: Mapping[tuple[Tag, ...], Datum]
     ) -> None:
-        self.space, self.mesh = space, space.mesh()
-        self.fixed_facets = np.zeros(len(self.mesh.exterior_facets.facets), dtype=bool)
-        self.fixed_nodes = np.zeros(space.dof_dset.size, dtype=bool)
-        self.fixed_values = fd.Function(space)
-        for tags, datum in fixed.items():
-            self._fix(tags, datum)
+        self.space, self.scalars, self.mesh = space, scalar_space(space), space.mesh()
+        parts = [(self._facets("fixed", tags), datum) for tags, datum in fixed.items()]
+        nothing = np.zeros(len(self.mesh.exterior_facets.facets), dtype=bool)
+        self.fixed_facets = np.any([nothing, *(facets for facets, _ in parts)], axis=0)
+        chosen = nothing if control_on is None else self._chosen(control_on)
+        self.periodicity = self._join_seams(self.fixed_facets | chosen)
+        self.nodes, self.dofs = Dofs(self.scalars, self.periodicity), Dofs(space, self.periodicity)
 
-        self.controlled_facets = ~self.fixed_facets
-        if control_on is not None:
-            self._restrict_control(control_on)
-        self.control_nodes = nodes_on(space, self.controlled_facets) & ~self.fixed_nodes
-        self.control_count = global_count(self.mesh.comm, self.control_nodes)
+        self.fixed_nodes = np.zeros(self.nodes.size, dtype=bool)
+        self.fixed_values = np.zeros(self.dofs.size)
+        for facets, datum in parts:
+            self._fix(facets, datum)
+        self.controlled_facets = ~self.fixed_facets & (
+            ~self.periodicity.facets if control_on is None else chosen
+        )
+        self.control_nodes = self.nodes_on(self.controlled_facets) & ~self.fixed_nodes
+        self.control_count = global_count(self.mesh.comm, self.control_nodes & self.nodes.distinct)
         if self.control_count == 0:
+            if not parts:
+                raise InputError(
+                    "mesh", "it is periodic on all sides; name a side in control_on to control it"
+                )
             raise InputError("fixed", "leaves no boundary node to control")
-        if control_on is not None:
-            anchored = bodies_touching(space, self.bodies, self.control_nodes | self.fixed_nodes)
+        if control_on is not None or self.periodicity.joined:
+            anchored = self.bodies.touching(self.control_nodes | self.fixed_nodes)
             cause = "leaves a separate part of the domain with neither control nor fixed values,"
-            reject_nodes("control_on", space, ~anchored, cause)
+            reject_nodes("control_on", self.scalars, ~anchored, cause)
 
-    def _fix(self, tags: tuple[Tag, ...], datum: Datum) -> None:
-        facets = np.any(list(select(self.mesh, "facet", "fixed", tags).values()), axis=0)
-        nodes = nodes_on(self.space, facets)
-        self.fixed_values.dat.data[nodes] = finite_at_nodes("fixed", datum, self.space, nodes).dat.data_ro[
-            nodes
-        ]
-        self.fixed_facets |= facets
-        self.fixed_nodes |= nodes
+    def _facets(self, subject: str, tags: tuple[Tag, ...]) -> np.ndarray:
+        return np.any(list(select(self.mesh, "facet", subject, tags).values()), axis=0)
 
-    def _restrict_control(self, control_on: tuple[Tag, ...]) -> None:
+    def _chosen(self, control_on: tuple[Tag, ...]) -> np.ndarray:
         parts = select(self.mesh, "facet", "control_on", control_on)
         for tag, facets in parts.items():
             if global_count(self.mesh.comm, facets & ~self.fixed_facets) == 0:
                 raise InputError("control_on", f"{tag!r} is also fixed; a part is either controlled or fixed")
-        self.controlled_facets &= np.any(list(parts.values()), axis=0)
+        return np.any(list(parts.values()), axis=0)
+
+    def _join_seams(self, named: np.ndarray) -> Periodicity:
+        periodicity = Periodicity(self.mesh, named)
+        if periodicity.rotated and self.space.value_shape:
+            raise InputError("mesh", "its periodic seam is rotated, which is not offered for a vector state")
+        if periodicity.joined and self.mesh.comm.rank == 0:
+            warnings.warn(
+                "the mesh file joins sides of the boundary, so the problem is solved as periodic; to keep "
+                "such a seam as boundary, name one of its sides in control_on or fixed",
+                MeshWarning,
+                stacklevel=2,
+            )
+        return periodicity
+
+    def _fix(self, facets: np.ndarray, datum: Datum) -> None:
+        """Where the datum jumps between two of the facets, a node takes the middle of its range."""
+        own = self.per_component(nodes_on(self.scalars, facets))
+        require_defined_at_nodes("fixed", datum, self.space, own)
+        least, most = range_at_nodes("fixed", datum, self.space, facets)
+        for values in (least, most):
+            require_finite("fixed", self.space, values, own)
+        least, most = (
+            sign * self.dofs.most(np.where(own, sign * v, -np.inf)) for sign, v in ((-1, least), (1, most))
+        )
+        reached = self.dofs.most(own)
+        self.fixed_values[reached] = (least[reached] + most[reached]) / 2
+        self.fixed_nodes |= self.nodes_on(facets)
+
+    def nodes_on(self, facets: np.ndarray) -> np.ndarray:
+        return self.nodes.most(nodes_on(self.scalars, facets))
+
+    def per_component(self, nodal: np.ndarray) -> np.ndarray:
+        return np.repeat(nodal, self.space.block_size)
 
     @cached_property
-    def controlled(self) -> Any:
+    def controlled(self) -> ufl.core.expr.Expr | int:
         """The indicator of the controlled facets."""
         return facet_indicator(self.mesh, self.controlled_facets)
 
+    @property
+    def free_facets(self) -> np.ndarray:
+        """Those with the equation's natural condition."""
+        return ~(self.controlled_facets | self.fixed_facets | self.periodicity.facets)
+
     @cached_property
-    def bodies(self) -> np.ndarray:
-        return connected_bodies(self.space)
-
-    def nodal_bounds(self, lower: Datum | None, upper: Datum | None) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds at the owned nodes; infinite where there is none, and off the control nodes."""
-        low, high = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
-        both = np.abs(np.concatenate([low, high]))
-        # Bounds that touch may cross by a rounding error, as 0 and sin(πx) do.
-        rounding = 1e-14 * max(global_max(self.mesh.comm, both[np.isfinite(both)]), 0)
-        reject_nodes("lower", self.space, low > high + rounding, "is above upper")
-        return low, np.maximum(low, high)
-
-    def _bound(self, subject: str, datum: Datum | None, absent: float) -> np.ndarray:
-        nodal = absent if datum is None else at_nodes(subject, datum, self.space).dat.data_ro
-        values = np.where(self.control_nodes, nodal, absent)
-        reject_nodes(subject, self.space, np.isnan(values), "is NaN")
-        reject_nodes(subject, self.space, values == -absent, f"is {-absent}, which no control can meet,")
-        return values
+    def bodies(self) -> Bodies:
+        return Bodies(self.scalars, self.nodes)

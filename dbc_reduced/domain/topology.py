@@ -1,17 +1,17 @@
-"""Which nodes lie on which facets, and which parts of the domain hang together."""
+"""Where the nodes of a space lie: on which facets, and at which places."""
 
-from typing import Any
+from itertools import combinations
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from pyop2 import op2
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..parallel import global_count
 
 
-def facet_nodes(space: Any, local_nodes: dict[int, list[int]] | None = None) -> np.ndarray:
+def facet_nodes(space: WithGeometry, local_nodes: dict[int, list[int]] | None = None) -> np.ndarray:
     """One row of node numbers per boundary facet, those of the halo included.
 
     `local_nodes` lists the element's nodes for each facet of a cell; by default all on its closure.
@@ -24,17 +24,17 @@ def facet_nodes(space: Any, local_nodes: dict[int, list[int]] | None = None) -> 
     return np.take_along_axis(space.exterior_facet_node_map().values_with_halo, table[local_facet], axis=1)
 
 
-def nodes_on(space: Any, facets: np.ndarray) -> np.ndarray:
+def nodes_on(space: WithGeometry, facets: np.ndarray) -> np.ndarray:
     """A mask of the owned nodes that lie on the masked boundary facets of any rank."""
     return _marked(space, facet_nodes(space)[facets]).dat.data_ro > 0
 
 
-def boundary_nodes(space: Any) -> np.ndarray:
+def boundary_nodes(space: WithGeometry) -> np.ndarray:
     """A mask of the owned nodes on the whole boundary."""
     return nodes_on(space, np.ones(len(space.mesh().exterior_facets.facets), dtype=bool))
 
 
-def facet_indicator(mesh: Any, facets: np.ndarray) -> Any:
+def facet_indicator(mesh: fd.MeshGeometry, facets: np.ndarray) -> ufl.core.expr.Expr | int:
     """An expression that is 1 on the masked boundary facets and 0 on the others."""
     if global_count(mesh.comm, ~facets) == 0:
         return 1
@@ -45,67 +45,73 @@ def facet_indicator(mesh: Any, facets: np.ndarray) -> Any:
     return fd.conditional(_marked(space, facet_nodes(space, inner_nodes)[facets]) > 1e-10, 1.0, 0.0)
 
 
-def _marked(space: Any, nodes: np.ndarray) -> Any:
+def _marked(space: WithGeometry, nodes: np.ndarray) -> fd.Function:
     marks = fd.Function(space)
     marks.dat.data_with_halos[nodes] = 1
-    _share_maximum(marks)
+    share_maximum(marks)
     return marks
 
 
-def _share_maximum(function: Any) -> None:
+def share_maximum(function: fd.Function) -> None:
+    """Raise each owned value to the largest that another rank holds in its halo."""
     function.dat.local_to_global_begin(op2.MAX)
     function.dat.local_to_global_end(op2.MAX)
 
 
-def connected_bodies(space: Any) -> np.ndarray:
-    """For each owned node, a number that names its connected part of the domain on all ranks."""
-    comm, cells = space.mesh().comm, space.cell_node_map().values_with_halo
-    labels = fd.Function(space)
-    size, (count, width) = len(labels.dat.data_ro_with_halos), cells.shape
-    # Rows after the nodes stand for the cells and point at their nodes.
-    starts = np.concatenate([np.zeros(size, cells.dtype), np.arange(count + 1, dtype=cells.dtype) * width])
-    graph = sparse.csr_array((np.ones(cells.size), cells.ravel(), starts), shape=(size + count,) * 2)
-    pieces, piece = connected_components(graph, directed=False)
-    piece = piece[:size]
-    if comm.size == 1:
-        return piece
-
-    names = np.arange(pieces, dtype=float) + (comm.exscan(pieces) or 0)
-    while True:
-        labels.dat.data_with_halos[:] = names[piece]
-        _share_maximum(labels)
-        previous = names.copy()
-        np.maximum.at(names, piece, labels.dat.data_ro_with_halos)
-        if global_count(comm, names != previous) == 0:
-            return labels.dat.data_ro.astype(int)
-
-
-def bodies_touching(space: Any, bodies: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """A mask of the owned nodes whose body holds one of the masked nodes."""
-    return np.isin(bodies, np.concatenate(space.mesh().comm.allgather(np.unique(bodies[nodes]))))
-
-
-def node_coordinates(space: Any) -> Any:
+def node_coordinates(space: WithGeometry) -> fd.Function:
     mesh = space.mesh()
-    vectors = fd.VectorFunctionSpace(mesh, space.ufl_element())
+    vectors = fd.VectorFunctionSpace(mesh, scalar_space(space).ufl_element())
     if mesh.coordinates.ufl_element() == vectors.ufl_element():
         return mesh.coordinates
     return fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
 
 
-def reference_nodes(space: Any) -> np.ndarray:
+def reference_nodes(space: WithGeometry) -> np.ndarray:
     """Where the nodes of a Lagrange element lie in its reference cell."""
-    functionals = space.finat_element.fiat_equivalent.dual_basis()
+    if space.mesh().ufl_cell().cellname == "hexahedron":  # FIAT has no elements there
+        return scalar_space(space).finat_element.dual_basis[1].points
+    functionals = scalar_space(space).finat_element.fiat_equivalent.dual_basis()
     return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
 
 
-def cellwise_space(mesh: Any, degree: int = 0) -> Any:
+def basis_at(space: WithGeometry, places: np.ndarray) -> np.ndarray:
+    """The values of the element's basis at places in its reference cell, by way of monomials."""
+    nodes, degree = reference_nodes(space), space.ufl_element().degree()
+    powers = np.array(list(np.ndindex(*[degree + 1] * nodes.shape[1])))
+    if space.mesh().ufl_cell().is_simplex:
+        powers = powers[powers.sum(axis=1) <= degree]
+    at_places, at_nodes = ((points[:, None] ** powers).prod(axis=2) for points in (places, nodes))
+    return at_places @ np.linalg.inv(at_nodes)
+
+
+def cellwise_space(mesh: fd.MeshGeometry, degree: int = 0) -> WithGeometry:
     return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
 
 
-def is_affine(mesh: Any) -> bool:
+def is_affine(mesh: fd.MeshGeometry) -> bool:
     return bool(mesh.ufl_cell().is_simplex and geometry_degree(mesh) == 1)
 
 
-def geometry_degree(mesh: Any) -> int:
+def geometry_degree(mesh: fd.MeshGeometry) -> int:
     return int(mesh.coordinates.ufl_element().degree())
+
+
+def scalar_space(space: WithGeometry) -> WithGeometry:
+    """The space of one component. It numbers its nodes alike."""
+    element = space.ufl_element()
+    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+
+
+def is_continuous(space: WithGeometry) -> bool:
+    return space.ufl_element() in ufl.H1
+
+
+def cell_diameters(mesh: fd.MeshGeometry) -> fd.Function:
+    """UFL's CellDiameter does not take curved cells."""
+    coordinates, cells = mesh.coordinates, cellwise_space(mesh)
+    points = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+    pairs = combinations(range(points.shape[1]), 2)
+    result = fd.Function(cells)
+    lengths = [np.linalg.norm(points[:, i] - points[:, j], axis=1) for i, j in pairs]
+    result.dat.data[cells.cell_node_map().values.ravel()] = np.max(lengths, axis=0)
+    return result

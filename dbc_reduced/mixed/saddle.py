@@ -1,166 +1,120 @@
-"""The paper's saddle system, with prescribed values on a changing set of nodes.
-
-(χu, v) + λ⟨u, v⟩ + (κ∇φ, ∇v) = (χ(u_d − u_f), v)        (κ∇u, ∇ψ) = 0
-"""
+"""Newton's system for the Lagrangian at one point, with a changing set of unknowns at their bounds."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from petsctools import OptionsManager, flatten_parameters
 
+from ..domain.algebra import from_rows, owned_rows, times
 from ..errors import LinearSolveError
-from ..model.discretisation import Discretisation, h1_norm
 from ..parallel import global_count, global_max
+from .direct import DirectSolver
+from .lagrangian import Lagrangian
 
-DIRECT = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
-# Pivots that the zero block delays can exhaust the workspace; then the next of these settings is tried.
-FALLBACKS = [{}, {"mat_mumps_icntl_14": 1000}]
-# On crossed triangles this is about three times faster than the ordering that MUMPS would choose.
-MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}
-REFINEMENTS = 6
+REFINEMENTS = 10
 SETTLED = 1e-11
 FAILED_RESIDUAL, FAILED_CORRECTION = 1e-6, 1e-3  # relative sizes that no working solver leaves
 
 
+class NotConvex(Exception):
+    """The stationary point would be no minimum."""
+
+
 @dataclass(frozen=True)
 class SaddlePoint:
-    """Nodal values, and how far they can be trusted."""
+    """Values over y, and how far they can be trusted."""
 
-    control: np.ndarray
-    adjoint: np.ndarray
-    multiplier: np.ndarray
+    y: np.ndarray
+    multiplier: np.ndarray  # ∂L/∂y at the held unknowns and at those on a spring
     multiplier_rounding: np.ndarray
-    error: float  # the last correction of iterative refinement, relative to the state in H1
-
-
-class _DirectSolver:
-    """Factorises copies of one matrix with some unknowns held. All share one symbolic analysis."""
-
-    def __init__(self, form: Any, parameters: dict[str, Any]) -> None:
-        self.matrix = fd.assemble(form, mat_type="aij").petscmat
-        self._held_matrix = self.matrix.copy()
-        self._held_matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        attempts = [MINIMUM_DEGREE] * (form.ufl_domain().geometric_dimension == 2) + FALLBACKS
-        self._attempts = [DIRECT | attempt | flatten_parameters(parameters) for attempt in attempts]
-        self._ksp = PETSc.KSP().create(self.matrix.comm)
-        self._step, self._load = self.matrix.createVecs()
-
-    def hold(self, unknowns: np.ndarray) -> None:
-        self._held = unknowns
-        self.matrix.copy(self._held_matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(unknowns)
-        self._held_matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-        self._held_matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._ksp.setOperators(self._held_matrix)
-
-    def correction(self, residual: np.ndarray) -> np.ndarray:
-        self._load.array[:] = np.where(self._held, 0, -residual)
-        try:
-            if self._ksp.getType() is None:
-                self._options = OptionsManager(self._attempts.pop(0), default_prefix="dbc_mixed_")
-                self._options.set_from_options(self._ksp)
-            with self._options.inserted_options():
-                self._ksp.solve(self._load, self._step)
-        except PETSc.Error as error:
-            raise LinearSolveError(
-                f"the mixed method's solver failed: {str(error).splitlines()[-1]}"
-            ) from error
-        if (
-            self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
-            and self._attempts
-        ):
-            self._ksp.destroy()
-            self._ksp = PETSc.KSP().create(self.matrix.comm)
-            self._ksp.setOperators(self._held_matrix)
-            return self.correction(residual)
-        if self._ksp.getConvergedReason() < 0 or not np.isfinite(self._step.norm()):
-            raise LinearSolveError(
-                f"the mixed method's solve failed: PETSc reason {self._ksp.getConvergedReason()}"
-            )
-        return np.where(self._held, 0, self._step.array_r)
+    error: float  # the last correction of iterative refinement, relative to the state
 
 
 class SaddleSystem:
-    def __init__(self, discrete: Discretisation, parameters: dict[str, Any]) -> None:
-        self._discrete, self.solves = discrete, 0
-        self._dirichlet = discrete.boundary.control_nodes | discrete.boundary.fixed_nodes
-        self.uncontrolled_state = self._solve_source_problem()
-        self.floor = max(discrete.state_floor(), h1_norm(self.uncontrolled_state))
+    """`shift` times the penalty's own Hessian is added, where the problem is not convex without it."""
 
-        pair = discrete.space * discrete.space
-        v, psi = fd.TestFunctions(pair)
+    def __init__(self, lagrangian: Lagrangian, solver: DirectSolver, y: np.ndarray) -> None:
+        self._lagrangian, self._solver, self._comm, self._y = lagrangian, solver, lagrangian.comm, y
+        self._matrix, self.shift = lagrangian.hessian(y), 0.0
+        self._gradient = None if lagrangian.quadratic else lagrangian.gradient(y)
+        self.diagonal = abs(self._matrix.getDiagonal().array)
+        self._magnitudes = from_rows(self._comm, abs(owned_rows(self._matrix)), lagrangian.size)
+        self._scale = self._balancing()
 
-        def operator(u: Any, phi: Any) -> Any:
-            hessian = discrete.observed(u, v) + discrete.penalty(u, v)
-            return hessian + discrete.stiffness(phi, v) + discrete.stiffness(u, psi)
+    def convexify(self, at_least: float) -> None:
+        lagrangian = self._lagrangian
+        added = max(9 * self.shift, at_least)
+        grams = [
+            (1.0, lagrangian.cost.matrices.mass.matrix),
+            (lagrangian.cost.length**2, lagrangian.cost.matrices.stiffness.matrix),
+        ]
+        for weight, matrix in grams:
+            self._matrix.axpy(added * weight, lagrangian.state.restrict(matrix))
+        self.shift += added
+        if self._gradient is None:
+            self._gradient = lagrangian.gradient(self._y)
 
-        self._solver = _DirectSolver(operator(*fd.TrialFunctions(pair)), parameters)
-        self._unknown = fd.Function(pair)
-        self._action = operator(*fd.split(self._unknown))
-        load = discrete.weight * discrete.target * v * discrete.target_dx
-        self._load = np.concatenate(
-            fd.assemble(load - discrete.observed(self.uncontrolled_state, v)).dat.data_ro
-        )
-        self.diagonal = np.split(self._solver.matrix.getDiagonal().array, 2)[0]
-        stiffness = discrete.stiffness(fd.TrialFunction(discrete.space), fd.TestFunction(discrete.space))
-        self._stiffness_diagonal = fd.assemble(stiffness, diagonal=True).dat.data_ro
-
-    def _solve_source_problem(self) -> Any:
-        discrete, space = self._discrete, self._discrete.space
-        state, v = discrete.boundary.fixed_values.copy(deepcopy=True), fd.TestFunction(space)
-        if discrete.source is None and global_max(discrete.comm, abs(state.dat.data_ro)) == 0:
-            return state
-        residual = discrete.stiffness(state, v)
-        if discrete.source is not None:
-            residual -= discrete.source * v * discrete.source_dx
-        poisson = _DirectSolver(discrete.stiffness(fd.TrialFunction(space), v), {})
-        poisson.hold(self._dirichlet)
-        for _ in range(2):
-            step = poisson.correction(fd.assemble(residual).dat.data_ro)
-            state.dat.data[:] += step
-        return state
-
-    def solve(self, active: np.ndarray, values: np.ndarray) -> SaddlePoint:
-        """The stationary point among the controls that take `values` on the `active` nodes."""
-        discrete, (u, phi) = self._discrete, self._unknown.subfunctions
-        self._solver.hold(np.concatenate([active | discrete.boundary.fixed_nodes, self._dirichlet]))
-        self.solves += 1
-        u.dat.data[:], phi.dat.data[:] = np.where(active, values, 0), 0
-
-        # Residuals come from the forms: the matrix has rounded away part of the mass term.
-        change, error = fd.Function(discrete.space), np.inf
-        for _ in range(REFINEMENTS):
-            change.dat.data[:], adjoint_change = np.split(self._solver.correction(self._residual()), 2)
-            u.dat.data[:] += change.dat.data_ro
-            phi.dat.data[:] += adjoint_change
-            previous, error = error, h1_norm(change) / (max(h1_norm(u), self.floor) or 1)
-            if error <= SETTLED or error > previous / 2:
+    def solve(self, held: np.ndarray, springs: np.ndarray, values: np.ndarray) -> SaddlePoint:
+        """The stationary point with `values` at the held unknowns, and springs that pull others to theirs."""
+        lagrangian, sprung = self._lagrangian, springs > 0
+        self._solver.factorise(self._matrix, held, self._scale, springs)
+        base = np.where(held | sprung, values, self._y)
+        # The step is kept apart from the base: a stiff spring needs its stretch to full precision.
+        steps, corrections, errors = [np.zeros(len(base))], [], [np.inf]
+        for count in range(REFINEMENTS):
+            residual = self._residual(base, steps[-1])
+            corrections.append(self._solver.correction(residual + springs * steps[-1]))
+            if count == 0:
+                first = residual
+                self._require_minimum(held)
+            yardstick = lagrangian.cost.yardstick(lagrangian.state_of(base + steps[-1] + corrections[-1]))
+            errors.append(
+                yardstick.relative(lagrangian.cost.matrices.norms(lagrangian.state.apply(corrections[-1])))
+            )
+            if errors[-1] <= SETTLED or (count >= 2 and errors[-2] < 1e-7 and errors[-1] > errors[-2] / 2):
                 break
+            steps.append(self._extrapolated(steps, corrections))
+        step = steps[len(corrections) - 1] + corrections[-1]
 
-        control, adjoint = u.dat.data_ro.copy(), phi.dat.data_ro.copy()
-        terms = self.diagonal * global_max(discrete.comm, abs(control))
-        terms += self._stiffness_diagonal * global_max(discrete.comm, abs(adjoint))
-        residual = np.split(self._residual(), 2)[0]
-        unsolved = ~active & ~discrete.boundary.fixed_nodes & (abs(residual) > FAILED_RESIDUAL * terms)
-        if error > FAILED_CORRECTION or global_count(discrete.comm, unsolved):
+        y, residual = base + step, self._residual(base, step)
+        sizes = np.concatenate(
+            [np.full(b.stop - b.start, max(global_max(self._comm, abs(y[b])), 0)) for b in lagrangian.blocks]
+        )
+        terms = times(self._magnitudes, sizes) + abs(first)
+        left, whole = (
+            global_max(self._comm, self._scale * ~held * ~sprung * v) for v in (abs(residual), terms)
+        )
+        if errors[-1] > FAILED_CORRECTION or left > FAILED_RESIDUAL * whole:
             raise LinearSolveError("the mixed method's solve is not accurate; check solver_parameters")
-        multiplier = np.where(discrete.boundary.control_nodes, residual, 0)
-        return SaddlePoint(control, adjoint, multiplier, 100 * np.finfo(float).eps * terms, error)
+        multiplier = np.where(sprung, -springs * step, np.where(held, residual, 0))
+        return SaddlePoint(y, multiplier, 100 * np.finfo(float).eps * terms, errors[-1])
 
-    def _residual(self) -> np.ndarray:
-        return np.concatenate(fd.assemble(self._action).dat.data_ro) - self._load
+    def _residual(self, base: np.ndarray, step: np.ndarray) -> np.ndarray:
+        if self._gradient is None:
+            return self._lagrangian.gradient(base + step)
+        return self._gradient + times(self._matrix, base - self._y + step)
 
-    def costs(self) -> tuple[float, float]:
-        """The tracking term and the penalty of the last solve."""
-        discrete, u = self._discrete, self._unknown.subfunctions[0]
-        misfit = u + self.uncontrolled_state - discrete.target
-        tracking = fd.assemble(0.5 * discrete.weight * misfit**2 * discrete.target_dx)
-        return float(tracking), float(fd.assemble(0.5 * discrete.penalty(u, u)))
+    def _extrapolated(self, steps: list[np.ndarray], corrections: list[np.ndarray]) -> np.ndarray:
+        """Anderson's mixing. It mends the few modes, such as a constant, that the matrix has rounded away."""
+        results = np.array(steps[1:]) + np.array(corrections[1:])
+        if len(results) < 2:
+            return steps[-1] + corrections[-1]
+        seen = np.array([self._lagrangian.state.apply(correction) for correction in corrections[1:]])
+        changes = seen[:-1] - seen[-1]
+        weights = np.linalg.lstsq(*(self._comm.allreduce(changes @ b) for b in (changes.T, -seen[-1])))[0]
+        return results[-1] + weights @ (results[:-1] - results[-1])
+
+    def _require_minimum(self, held: np.ndarray) -> None:
+        """At a minimum the matrix has one negative eigenvalue for each multiplier."""
+        if not self._lagrangian.convex and (negative := self._solver.negative_pivots()) is not None:
+            if negative > global_count(self._comm, self._lagrangian.is_dual & ~held):
+                raise NotConvex
+
+    def _balancing(self) -> np.ndarray:
+        """Gives the cost's block and the equations' blocks entries of one size, whatever λ and the units."""
+        is_dual, size = self._lagrangian.is_dual, self._lagrangian.size
+        rows = np.where(is_dual, 0, times(self._magnitudes, 1.0 * ~is_dual))
+        inner = rows[self._lagrangian.blocks[0].stop :]
+        largest = max(global_max(self._comm, inner), 0) or global_max(self._comm, rows) or 1.0
+        scale = np.where(is_dual, 0, np.full(size, 1 / np.sqrt(largest)))
+        couplings = times(self._magnitudes, scale)
+        return np.where(is_dual, 1 / np.where(couplings > 0, couplings, 1), scale)

@@ -3,23 +3,31 @@
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from .task import Point, Task, cost_change
+from .box import cost_change
+from .subproblem import Limits
+from .task import Task
 
-ROUND_REDUCTION = 1e-6
+ROUND_REDUCTION, LIMITED_REDUCTION = 1e-6, 1e-3
+STIFFNESS = 30.0
 
 
-def minimise(task: Task, point: Point) -> None:
+def minimise(task: Task) -> None:
     """Iterate until `task.accept` raises. Returns when a round makes no step."""
-    while (better := _round(task, point)) is not point:
-        point = better
+    while _round(task):
+        pass
 
 
-def _round(task: Task, start: Point) -> Point:
-    """Minimise J − J(start), with steps and values scaled to order one."""
-    root = np.sqrt(task.metric.diagonal)
-    size = float(np.linalg.norm(task.box.projected_gradient(start, task.metric.diagonal) / root))
+def _round(task: Task) -> bool:
+    """Minimise J − J(start), with steps and values scaled to order one.
+
+    Further limits join in an augmented Lagrangian, and a step of the model then brings the point onto them.
+    """
+    start, limits, diagonal = task.iterate, task.limits, task.model.metric.diagonal
+    root = np.sqrt(diagonal)
+    size = float(np.linalg.norm(task.box.projected_gradient(start, diagonal) / root))
+    size = max(size, limits.values.max(initial=0))
     if size == 0:
-        return start
+        return False
     unit = size / root
     steps = task.box.steps_from(start.x, unit)
     iterate = trial = start
@@ -31,14 +39,19 @@ def _round(task: Task, start: Point) -> Point:
         if not trial.finite:  # a high wall makes the line search step back
             return iterate_value + 1, np.zeros_like(z)
         trial_value = iterate_value + cost_change(iterate, trial, task.quadratic) / size / size
-        return trial_value, trial.gradient / (size * root)
+        extra, push = _augmentation(limits, unit * z)
+        return trial_value + extra / size / size, (trial.gradient + push) / (size * root)
 
     def accept(_: np.ndarray) -> None:
         nonlocal iterate, iterate_value
-        if trial.finite and trial_value < iterate_value:
+        if trial.finite and (trial_value < iterate_value or len(limits)):
             iterate, iterate_value = trial, trial_value
-            task.accept(iterate)
+            if not len(limits):
+                task.accept()
+                if len(task.limits):
+                    raise StopIteration
 
+    reduction = LIMITED_REDUCTION if len(limits) else ROUND_REDUCTION
     minimize(
         value_and_gradient,
         np.zeros_like(start.x),
@@ -46,6 +59,18 @@ def _round(task: Task, start: Point) -> Point:
         method="L-BFGS-B",
         bounds=Bounds(steps.lower, steps.upper),
         callback=accept,
-        options={"gtol": ROUND_REDUCTION / np.sqrt(len(root)), "ftol": 0, "maxcor": 30},
+        options={"gtol": reduction / np.sqrt(len(root)), "ftol": 0, "maxcor": 30},
     )
-    return iterate
+    if len(limits):
+        task.evaluate(iterate.x)
+        if not task.evaluate(task.correction()).finite:
+            return False
+        task.accept()
+    return iterate is not start or len(limits) > 0
+
+
+def _augmentation(limits: Limits, step: np.ndarray) -> tuple[float, np.ndarray]:
+    """What the augmented Lagrangian adds to the Lagrangian."""
+    penalty, push = limits.penalty(step, STIFFNESS)
+    pull = limits.multipliers @ limits.rows
+    return penalty - pull @ step, push - pull

@@ -1,5 +1,6 @@
-"""A model P of the reduced Hessian that needs no PDE solve."""
+"""A model P of the reduced Hessian that needs no PDE solve, and a model A that lies below the Hessian."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +8,32 @@ from scipy import sparse
 
 from .spectrum import Operator, Spectrum, Symbol
 
+ZONE_RATIO = 20.0
+
 
 @dataclass(frozen=True)
 class Curvature:
-    """The weight c in the second derivative ∫ c δu² of the objective."""
+    """The objective's second derivative, as ∫ c₀ δu² + ∫ c₁ |∇δu|² + ∫_Γ c₂ δu² + ∫_Γ c₃ |∇δu|²."""
 
-    nodal: np.ndarray  # at the control nodes
-    integral: float  # over the domain
+    weights: np.ndarray  # c₀ to c₃ at the control nodes
+    certain: float  # a c₀ that it is known not to fall below
+    on_constants: float  # its value for δu = 1
+
+    def differs_from(self, other: "Curvature") -> bool:
+        """By a factor of three."""
+        ours, theirs = (np.array([c.certain, c.on_constants, *c.weights.min(axis=1)]) for c in (self, other))
+        return bool(((ours > 3 * theirs) | (theirs > 3 * ours)).any())
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """Of a boundary wave with ‖g‖_Γ = 1, as functions of its wave number."""
+
+    penalty: Symbol
+    responses: Sequence[Symbol]  # what c₀ to c₃ multiply
+    least_mass: Symbol  # ‖δu‖² is not below it
+    mass: Symbol  # ‖Eg‖²
+    stiffness: Symbol  # ‖∇Eg‖²
 
 
 @dataclass(frozen=True)
@@ -25,71 +45,129 @@ class LocalPart:
     replaces: float
 
 
-class Metric:
-    """P has the symbol p(k) = penalty(k) + c·tracking(k); `norm` is that of the H1 norm."""
+class NodalMetric:
+    """For one value per node. P has the symbol p(k) = penalty(k) + Σ cⱼ responseⱼ(k)."""
 
-    def __init__(
-        self,
-        spectrum: Spectrum,
-        penalty: Symbol,
-        tracking: Symbol,
-        norm: Symbol,
-        curvature: Curvature,
-        local: LocalPart,
-    ) -> None:
-        self.curvature, self._local, self._scale = curvature, local.matrix, local.scale
-        self._mass = spectrum.mass
-        weight, zero = curvature.nodal, np.zeros(1)
-        least, most = weight.min(), weight.max()
+    def __init__(self, spectrum: Spectrum, symbols: Symbols, curvature: Curvature, local: LocalPart) -> None:
+        self._local, self._scale, self._mass = local.matrix, local.scale, spectrum.mass
+        weights, zero, k = curvature.weights, np.zeros(1), spectrum.local_wave_number
+        least = weights.min(axis=1)
 
-        on_constants = penalty(zero)[0] + curvature.integral / self._mass.sum()
-        if on_constants <= 0:  # constants are free; any small value keeps P definite
-            on_constants = 1e-4 * penalty(spectrum.local_wave_number).min() / len(weight)
-
-        def inverse_for(c: float) -> Operator:
-            return spectrum.operator_with_constants(
-                lambda k: 1 / (penalty(k) + c * tracking(k)), 1 / on_constants
+        def symbol(c: np.ndarray) -> Symbol:
+            return lambda k: (
+                symbols.penalty(k) + sum(w * r(k) for w, r in zip(c, symbols.responses, strict=True))
             )
 
+        on_constants = symbols.penalty(zero)[0] + curvature.on_constants / self._mass.sum()
+        if on_constants <= 0:  # constants are free; any small value keeps P definite
+            on_constants = 1e-4 * symbols.penalty(k).min() / len(k)
+
+        def at_zero(p: Symbol) -> float:
+            """Curvature that sits in one place says nothing about the mean, so it must not stiffen that."""
+            return min(on_constants, p(np.array([0, spectrum.lowest_wave_number])).max())
+
+        def inverse_of(p: Symbol) -> Operator:
+            return spectrum.operator_with_constants(lambda k: 1 / p(k), 1 / at_zero(p))
+
         self._uniform = spectrum.operator_with_constants(
-            lambda k: penalty(k) + least * tracking(k) - local.replaces, on_constants - local.replaces
+            lambda k: symbol(least)(k) - local.replaces, at_zero(symbol(least)) - local.replaces
         )
-        self._inverse_where_flattest = inverse_for(least)
-        self._norm = spectrum.operator_with_constants(norm, norm(zero)[0])
-
-        self._varies = most > 1.5 * least
-        if self._varies:
-            self._excess = np.sqrt(weight - least)
-            self._tracking = spectrum.operator(tracking)
-            self._steep = weight > max(1.5 * least, 0.05 * most)
-            self._inverse_where_steep = inverse_for(weight[self._steep].mean())
-
-        k = spectrum.local_wave_number
-        self.diagonal = self._mass * (penalty(k) + weight * tracking(k) - local.replaces)
-        self.diagonal = self._scale**2 * self.diagonal + self._local.diagonal()
+        self._excesses = [
+            (np.sqrt(c - c.min()), spectrum.operator(response))
+            for c, response in zip(weights, symbols.responses, strict=True)
+            if c.max() > 1.5 * c.min()
+        ]
+        level = np.log(symbol(weights)(np.sqrt(k.min() * spectrum.lowest_wave_number) + 0 * k))
+        zone = ((level.max() - level) / np.log(ZONE_RATIO)).astype(int)
+        self._zones = [
+            (zone == z, inverse_of(symbol(weights[:, zone == z].mean(axis=1)))) for z in np.unique(zone)
+        ]
+        self._lower_inverse = inverse_of(
+            lambda k: symbols.penalty(k) + curvature.certain * symbols.least_mass(k)
+        )
+        self._root_of_weight, self._inflow = np.sqrt(2 * weights[0]), spectrum.operator(symbols.responses[0])
+        self._sizes = [
+            spectrum.operator_with_constants(s, s(zero)[0]) for s in (symbols.mass, symbols.stiffness)
+        ]
+        self.diagonal = (
+            self._scale**2 * self._mass * (symbol(weights)(k) - local.replaces) + self._local.diagonal()
+        )
 
     def apply(self, step: np.ndarray) -> np.ndarray:
         scaled = self._scale * step
         result = self._uniform(scaled)
-        if self._varies:
-            result += self._excess * self._tracking(self._excess * scaled)
-        return self._scale * self._mass * result + self._local @ step
+        for root, response in self._excesses:
+            result += root * response(root * scaled)
+        return self._scale * self._mass * result + (self._local @ step.T).T
 
     def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
         density = gradient / self._scale / self._mass
-        if not self._varies:
-            return self._inverse_where_flattest(density) / self._scale
-        on_steep = self._inverse_where_steep(self._steep * density)
-        on_flat = self._inverse_where_flattest(~self._steep * density)
-        return np.where(self._steep, on_steep, on_flat) / self._scale
+        return sum(zone * inverse(zone * density) for zone, inverse in self._zones) / self._scale
 
-    def error(self, residual: np.ndarray) -> float:
-        """‖P⁻¹ r‖_H1: the error that a KKT residual r stands for.
+    def inflow(self, normal: np.ndarray) -> np.ndarray:
+        """In a half-space of Stokes flow a normal wave has three times the mass of a tangential one."""
+        return self._mass * self._root_of_weight * self._inflow(self._root_of_weight * normal)
 
-        P takes the smallest curvature everywhere, so that a weakly observed part cannot hide an error.
-        """
-        size = np.abs(residual).max()
-        if size == 0:
-            return 0.0
-        step = self._inverse_where_flattest(residual / size / self._scale / self._mass) / self._scale
-        return float(size * np.sqrt(step @ (self._mass * self._norm(step))))
+    def lower_inverse(self, gradient: np.ndarray) -> np.ndarray:
+        return self._lower_inverse(gradient / self._scale / self._mass) / self._scale
+
+    def squared_sizes(self, step: np.ndarray) -> np.ndarray:
+        return np.array([np.sum(step * self._mass * size(step)) for size in self._sizes])
+
+
+class Metric:
+    """For the unknowns x: `width` components at each node, or one amplitude along each row of `frame`."""
+
+    def __init__(
+        self,
+        nodal: NodalMetric,
+        curvature: Curvature,
+        width: int = 1,
+        frame: np.ndarray | None = None,
+        normals: np.ndarray | None = None,
+    ) -> None:
+        """With `normals`, the state is solenoidal: what crosses the boundary reaches further in."""
+        self._normals = normals
+        self._nodal, self.curvature, self._width, self._frame = nodal, curvature, width, frame
+        self._squares: np.ndarray | float = 1.0 if frame is None else (frame**2).sum(axis=1)
+        self.diagonal = np.repeat(nodal.diagonal, width) if frame is None else nodal.diagonal * self._squares
+
+    def apply(self, step: np.ndarray) -> np.ndarray:
+        return self._by_component(self._with_inflow if self._normals is not None else self._nodal.apply, step)
+
+    def _with_inflow(self, components: np.ndarray) -> np.ndarray:
+        assert self._normals is not None
+        vectors = components.reshape(-1, self._width, components.shape[-1])
+        extra = self._nodal.inflow((vectors * self._normals.T).sum(axis=1))
+        return self._nodal.apply(components) + (extra[:, None] * self._normals.T).reshape(components.shape)
+
+    def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
+        return self._by_component(self._nodal.approximate_inverse, gradient / self._squares) / self._squares
+
+    def lower_inverse(self, gradient: np.ndarray) -> np.ndarray:
+        """A⁻¹r. It is at least as large as the error that a KKT residual r stands for."""
+        return self._by_component(self._nodal.lower_inverse, gradient / self._squares) / self._squares
+
+    def sizes(self, step: np.ndarray) -> tuple[float, float]:
+        """‖Eg‖ and ‖∇Eg‖."""
+        largest = abs(step).max()
+        if not 0 < largest < np.inf:
+            return largest, largest
+        mass, stiffness = largest * np.sqrt(abs(self._nodal.squared_sizes(self._components(step / largest))))
+        return float(mass), float(stiffness)
+
+    def _components(self, x: np.ndarray) -> np.ndarray:
+        """A row of nodal values for each component of each vector."""
+        nodal = (
+            x.reshape(-1, x.shape[-1] // self._width, self._width)
+            if self._frame is None
+            else x[..., None] * self._frame
+        )
+        return nodal.swapaxes(-1, -2).reshape(-1, nodal.shape[-2])
+
+    def _by_component(self, operator: Operator, x: np.ndarray) -> np.ndarray:
+        if self._width == 1 and self._frame is None:
+            return operator(x)
+        result = operator(self._components(x))
+        result = result.reshape(-1, self._width, result.shape[-1]).swapaxes(-1, -2)
+        return (result if self._frame is None else (result * self._frame).sum(axis=-1)).reshape(x.shape)

@@ -1,85 +1,129 @@
 """The loop around an optimiser: measures the KKT residual of each iterate and decides when to stop."""
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass
 
 import numpy as np
 
-from . import lbfgsb, preconditioned
+from . import lbfgsb, preconditioned, second_order
+from .box import Box, Point, cost_change
+from .descent import Descent
 from .metric import Curvature, Metric
-from .task import Box, Point
+from .quasi_newton import Model
+from .task import Oracle
 
 OPTIMIZERS = {"preconditioned": preconditioned.minimise, "lbfgsb": lbfgsb.minimise}
 PATIENCE = 60  # iterations that improve neither the residual nor the cost
+CHECKS = 4  # by Newton steps, in one search
+SURE = 30  # a model that expects this much less than the tolerance has nothing more to say
 
 
-class Oracle(Protocol):
-    def evaluate(self, x: np.ndarray) -> Point: ...
+@dataclass(frozen=True)
+class Structure:
+    """What the search may rely on."""
 
-    def curvature(self) -> Curvature:
-        """Of the objective, at the last evaluated point."""
-
-    def scale(self) -> float:
-        """The size of the last evaluated state, against which its error is measured."""
-
-    def record(self, cost: float, residual: float, active: int) -> str | None:
-        """Returns a reason to stop, if there is one."""
+    quadratic: bool
+    convex: bool
+    linear_limits: bool
 
 
 class _Finished(Exception):
     pass
 
 
+class _Jump(Exception):
+    """The search goes on from the last evaluated point."""
+
+
 class Search:
     def __init__(
-        self, oracle: Oracle, box: Box, quadratic: bool, metric_for: Callable[[Curvature], Metric]
+        self,
+        oracle: Oracle,
+        box: Box,
+        structure: Structure,
+        metric_for: Callable[[Curvature], Metric],
+        tol: float,
     ) -> None:
-        self.box, self.quadratic = box, quadratic
-        self._oracle, self._metric_for = oracle, metric_for
+        self._oracle, self._structure, self._tol = oracle, structure, tol
+        model = Model(metric_for(oracle.curvature()), structure.quadratic)
+        self.descent = Descent(oracle, box, model, structure.linear_limits, self._judge, metric_for)
         self._verdict: str | None = None
         self._best_cost = self._best_residual = np.inf
-        self._idle = 0
+        self._idle = self._checks = 0
 
     def run(self, optimizer: str, start: Point) -> str | None:
         """Minimise from the evaluated point `start`. Returns the oracle's verdict, or None on a stall.
 
-        The oracle's last evaluation is then that of the final iterate.
+        The oracle's last evaluation is then that of the final iterate, with its multipliers.
         """
-        self._evaluated = self._iterate = start
-        self.metric = self._metric_for(self._oracle.curvature())
-        try:
-            self.accept(start)
-            OPTIMIZERS[optimizer](self, start)
-        except _Finished:
-            pass
-        if self._evaluated is not self._iterate:
-            self.evaluate(self._iterate.x)
+        descent = self.descent
+        resume: Callable[[], None] = lambda: descent.start(start)  # noqa: E731
+        while True:
+            try:
+                resume()
+                OPTIMIZERS[optimizer](descent)
+                self._return_to_iterate()
+                self._judge(descent, stalled=True)
+            except _Jump:
+                resume = descent.accept
+            except _Finished:
+                break
+        self._return_to_iterate()
+        self._oracle.weigh(descent.working_set.keys, descent.working_set.multipliers)
         return self._verdict
 
-    def evaluate(self, x: np.ndarray) -> Point:
-        self._evaluated = self._oracle.evaluate(x)
-        return self._evaluated
+    def _return_to_iterate(self) -> None:
+        if self.descent.evaluated is not self.descent.point:
+            self._oracle.evaluate(self.descent.point.x)
+            self.descent.evaluated = self.descent.point
 
-    def accept(self, point: Point) -> None:
-        self._iterate = point
-        if not self.quadratic:
-            self._follow_curvature()
-        error = self.metric.error(self.box.projected_gradient(point, self.metric.diagonal))
-        residual = error / max(self._oracle.scale(), error) if error != 0 else 0.0
-        active = np.count_nonzero((point.x <= self.box.lower) | (point.x >= self.box.upper))
-        self._verdict = self._oracle.record(point.cost, residual, int(active))
-
+    def _judge(self, descent: Descent, stalled: bool = False) -> None:
+        point, (expected, bound) = descent.point, descent.errors()
+        residual, step = max(expected, bound), None
         improved = residual < self._best_residual or point.cost < self._best_cost - 1e-13 * abs(point.cost)
         self._idle = 0 if improved else self._idle + 1
-        self._best_cost = min(self._best_cost, point.cost)
-        self._best_residual = min(self._best_residual, residual)
-        if self._verdict is not None or self._idle > PATIENCE:
-            raise _Finished
+        self._best_cost, self._best_residual = (
+            min(self._best_cost, point.cost),
+            min(self._best_residual, residual),
+        )
+        stalled |= self._idle > PATIENCE
 
-    def _follow_curvature(self) -> None:
-        """Rebuild the metric once it is out by a factor of three, lest it misjudge the residual."""
-        old, new = self.metric.curvature, self._oracle.curvature()
-        for before, now in ((old.nodal.min(), new.nodal.min()), (old.integral, new.integral)):
-            if now > 3 * before or before > 3 * now:
-                self.metric = self._metric_for(new)
-                return
+        # Rounding in the gradient can keep the bound high at the optimum itself.
+        doubtful = expected <= self._tol / SURE or (expected < 1e-4 and (stalled or self._idle >= 10))
+        if residual > self._tol and doubtful and self._checks < CHECKS:
+            self._checks, self._idle = self._checks + 1, 0
+            step, rest = second_order.newton_step(descent, self._oracle, self._tol)
+            residual = min(residual, max(descent.distance(step) + rest, descent.working_set.defect()))
+        jump = (
+            None
+            if step is None or residual <= self._tol or not step.any()
+            else descent.box.move(point.x, step, 1.0)
+        )
+        if (
+            residual <= self._tol
+            and not self._structure.convex
+            and (jump := self._off_the_saddle(descent)) is not None
+        ):
+            residual = descent.distance(jump - point.x)
+            descent.model.forget()
+
+        active = np.count_nonzero((point.x <= descent.box.lower) | (point.x >= descent.box.upper))
+        self._verdict = self._oracle.record(point.cost, residual, int(active))
+        if self._verdict is None and jump is not None and descent.evaluate(jump).finite:
+            raise _Jump
+        if self._verdict is not None or stalled:
+            raise _Finished
+        self._return_to_iterate()
+
+    def _off_the_saddle(self, descent: Descent) -> np.ndarray | None:
+        """A point of lower cost nearby, if the stationary point is no minimum."""
+        if (direction := second_order.downhill_direction(descent, self._oracle)) is None:
+            return None
+        here = descent.iterate
+        direction *= (abs(here.x).max() or 1.0) / abs(direction).max()
+        for length in (1e-1, 1e-2, 1e-3, 1e-4):
+            trial = descent.evaluate(descent.box.clip(here.x + length * direction))
+            if cost_change(here, trial, descent.quadratic) < 0:
+                return trial.x
+        self._return_to_iterate()
+        return None

@@ -18,7 +18,7 @@ class Spectrum:
 
     `lowest` is, per node, the smallest wave number that its piece of the boundary carries.
     `body` numbers the connected parts of the domain on which constants are harmonic; it is −1
-    on those with fixed values.
+    on those with fixed values. An operator takes one vector, or a row for each of several.
     """
 
     def __init__(
@@ -27,6 +27,7 @@ class Spectrum:
         self.mass = mass
         laplacian = laplacian + sparse.diags_array(mass * lowest**2)
         self.local_wave_number = np.sqrt(laplacian.diagonal() / mass)
+        self.lowest_wave_number = lowest.min()
 
         smallest, largest = lowest.min() ** 2, (abs(laplacian).sum(axis=1) / mass).max()
         count = max(1, round(np.log(largest / smallest) / np.log(SHIFT_RATIO)))
@@ -41,8 +42,14 @@ class Spectrum:
             )
             for shift in self._shifts
         ]
-        self._body = body + 1
-        self._body_mass = np.maximum(np.bincount(self._body, mass), np.finfo(float).tiny)
+        nodes = np.flatnonzero(body >= 0)
+        self._floating = sparse.csr_array(
+            (np.ones(len(nodes)), (body[nodes], nodes)), (body.max() + 2, len(body))
+        )
+        self._averaging = (
+            self._floating * mass / np.maximum(self._floating @ mass, np.finfo(float).tiny)[:, None]
+        )
+        self._averaging, self._body = sparse.csr_array(self._averaging), body
 
     def operator(self, symbol: Symbol) -> Operator:
         """v ↦ f(k) v, self-adjoint and positive in the inner product of B.
@@ -57,8 +64,8 @@ class Spectrum:
         weights = -np.diff(heights) * self._shifts
 
         def apply(v: np.ndarray) -> np.ndarray:
-            load = self.mass * v
-            filtered = (w * factor.solve(load) for w, factor in zip(weights, self._factors, strict=True))
+            load = (self.mass * v).T
+            filtered = (w * factor.solve(load).T for w, factor in zip(weights, self._factors, strict=True))
             return sum(filtered, heights[-1] * v)
 
         return apply
@@ -75,6 +82,4 @@ class Spectrum:
         return apply
 
     def _mean(self, v: np.ndarray) -> np.ndarray:
-        means = np.bincount(self._body, self.mass * v) / self._body_mass
-        means[0] = 0
-        return means[self._body]
+        return (self._averaging @ v.T)[self._body].T  # the last row is empty, and serves the number −1

@@ -1,73 +1,67 @@
-"""What an optimiser sees of the problem."""
+"""What an optimiser sees of the problem, and what the search sees of the PDE."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from .metric import Metric
-
-
-@dataclass(frozen=True)
-class Point:
-    x: np.ndarray
-    cost: float
-    gradient: np.ndarray
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.cost) and np.isfinite(self.gradient).all())
-
-
-@dataclass(frozen=True)
-class Box:
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @property
-    def unbounded(self) -> bool:
-        return not (np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-
-    def clip(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, self.lower, self.upper)
-
-    def projected_gradient(self, point: Point, diagonal: np.ndarray) -> np.ndarray:
-        """D (x − clip(x − D⁻¹∇J)), which vanishes exactly at a KKT point."""
-        return np.clip(point.gradient, diagonal * (point.x - self.upper), diagonal * (point.x - self.lower))
-
-    def steps_from(self, x: np.ndarray, unit: np.ndarray | float) -> "Box":
-        """The feasible steps from x, in multiples of `unit`."""
-        return Box((self.lower - x) / unit, (self.upper - x) / unit)
-
-    def move(self, x: np.ndarray, step: np.ndarray, unit: np.ndarray | float) -> np.ndarray:
-        """x + unit·step, landing exactly on each bound that the step reaches."""
-        reach = self.steps_from(x, unit)
-        moved = self.clip(x + unit * step)
-        return np.where(step <= reach.lower, self.lower, np.where(step >= reach.upper, self.upper, moved))
+from ..terms.yardstick import Yardstick
+from .box import Box, Point
+from .metric import Curvature
+from .quasi_newton import Model
+from .subproblem import Limits
 
 
 class Task(Protocol):
+    """With further limits than the box, its points are those of the Lagrangian for the latest multipliers."""
+
     box: Box
     quadratic: bool
-    metric: Metric
+    model: Model
+
+    @property
+    def iterate(self) -> Point: ...
+
+    @property
+    def limits(self) -> Limits:
+        """Linearised at the iterate."""
+
+    def propose(self) -> np.ndarray:
+        """The minimum of the model, under the bounds and the limits. It renews the multipliers."""
+
+    def correction(self) -> np.ndarray:
+        """The same from the last evaluated point."""
 
     def evaluate(self, x: np.ndarray) -> Point: ...
 
-    def accept(self, point: Point) -> None:
+    def accept(self) -> None:
         """Take the last evaluated point as the next iterate. Raises to end the optimisation."""
 
 
-def cost_change(old: Point, new: Point, quadratic: bool) -> float:
-    """J(new) − J(old), free of the cancellation that stalls a line search near the optimum.
+class Oracle(Protocol):
+    """Each answer is about the last evaluated point. Limits c(x) ≤ 0 go by number."""
 
-    The trapezoid rule ½(∇J(old) + ∇J(new))·d is exact for a quadratic J. For any other J it
-    stands in only where the step is too small for the difference of the costs to tell.
-    """
-    if not new.finite:
-        return np.inf
-    step = new.x - old.x
-    trapezoid = 0.5 * float((old.gradient + new.gradient) @ step)
-    difference = new.cost - old.cost
-    below_rounding = abs(trapezoid - difference) <= 1e-11 * abs(old.cost)
-    tiny_step = np.abs(step).max() <= 1e-7 * np.abs(old.x).max()
-    return trapezoid if quadratic or below_rounding or tiny_step else difference
+    def evaluate(self, x: np.ndarray) -> Point: ...
+
+    def curvature(self) -> Curvature: ...
+
+    def hessian(self, direction: np.ndarray) -> np.ndarray:
+        """Its action, for the Lagrangian that `weigh` has set."""
+
+    def settle(self) -> tuple[Yardstick, tuple[float, float] | None]:
+        """Make it the iterate. Returns the measure of errors, and the state's last change if g does not tell it."""
+
+    def record(self, cost: float, residual: float, active: int) -> str | None:
+        """Returns a reason to stop, if there is one."""
+
+    def missed_limits(self, known: Sequence[int], most: int) -> list[int]:
+        """Further limits to watch."""
+
+    def limit_values(self, keys: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """c(x), and the size that each is measured against."""
+
+    def limit_rows(self, keys: Sequence[int]) -> np.ndarray:
+        """∇c(x)."""
+
+    def weigh(self, keys: Sequence[int], multipliers: np.ndarray) -> None:
+        """Add Σ μ c(x) to the cost behind the adjoint and the Hessian, until the next evaluation."""

@@ -1,119 +1,122 @@
-"""Our blocks on the pyadjoint tape."""
+"""Our blocks on the pyadjoint tape. Unlike Firedrake's own, they record neither the mesh nor the data."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
-import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock
-from firedrake.assemble import get_assembler
 from pyadjoint import AdjFloat, Block, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+
+from ..controls.control import Control
+from ..domain.algebra import dot, flat, function_of, padded
+from ..terms.term import Term
+from .state import StateSolver
+
+Output = TypeVar("Output", fd.Function, AdjFloat)
+Functions = Sequence[fd.Function]
 
 
-def record(block: Any, output: Any) -> Any:
+def record(block: Block, output: Output) -> Output:
     """Put a block on the working tape. Its output gets a value when the tape is replayed."""
     get_working_tape().add_block(block)
     block.add_output(output.create_block_variable())
     return output
 
 
-class LinearBlock(Block):
-    """y = A x, for a linear map with `apply` and `apply_transpose`, such as the extension."""
+class _MapBlock(Block):
+    """Maps one Function to another, by way of their flat values."""
 
-    def __init__(self, linear_map: Any, argument: Any) -> None:
+    def __init__(self, argument: fd.Function) -> None:
         super().__init__()
-        self.linear_map = linear_map
         self.add_dependency(argument)
 
-    def recompute_component(self, inputs: list, *_: Any) -> Any:
-        return self.linear_map.apply(inputs[0])
+    def _output(self, values: np.ndarray) -> fd.Function:
+        return function_of(self.get_outputs()[0].output.function_space(), values)
 
-    def evaluate_tlm_component(self, inputs: list, tlm_inputs: list, *_: Any) -> Any:
-        return self.linear_map.apply(tlm_inputs[0])
-
-    def evaluate_adj_component(self, inputs: list, adj_inputs: list, *_: Any) -> Any:
-        return self.linear_map.apply_transpose(adj_inputs[0])
-
-    def evaluate_hessian_component(self, inputs: list, hessian_inputs: list, *_: Any) -> Any:
-        return self.linear_map.apply_transpose(hessian_inputs[0])
+    def _dual(self, values: np.ndarray) -> fd.Cofunction:
+        return function_of(self.get_dependencies()[0].output.function_space().dual(), values)
 
 
-class FormBlock(AssembleBlock):
-    """Firedrake's block for a functional, depending on the given variables alone.
+class ControlBlock(_MapBlock):
+    """g, from the values of a Function at the control nodes."""
 
-    The stock block also records the mesh and all data. It would leave checkpoints on the
-    caller's objects, and write the old coordinates back into a mesh that has since moved.
-    It also repeats the symbolic work at every evaluation, which this one does once.
-    """
+    def __init__(self, control: Control, argument: fd.Function) -> None:
+        super().__init__(argument)
+        self._control = control
 
-    def __init__(self, form: Any, variables: list[Any]) -> None:
-        self._variables = variables
-        super().__init__(form)
-        outputs = [dependency.output for dependency in self.get_dependencies()]
-        self._arguments = [fd.Function(output.function_space()) for output in outputs]
-        form = ufl.replace(form, dict(zip(outputs, self._arguments, strict=True)))
-        self._value = get_assembler(form)
-        self._slopes = [get_assembler(fd.derivative(form, argument)) for argument in self._arguments]
+    def recompute_component(self, inputs: Functions, *_: object) -> fd.Function:
+        return self._output(self._control.embedding.apply(flat(inputs[0])[self._control.owned]))
 
-    def add_dependency(self, dep: Any, no_duplicates: bool = False) -> None:
-        if any(dep is variable for variable in self._variables):
-            super().add_dependency(dep, no_duplicates)
+    def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> fd.Function:
+        return self.recompute_component(tlm_inputs)
 
-    def prepare_recompute_component(self, inputs: list, *_: Any) -> None:
-        for argument, value in zip(self._arguments, inputs, strict=True):
-            argument.dat.data[:] = value.dat.data_ro
+    def evaluate_adj_component(self, inputs: Functions, adj_inputs: Functions, *_: object) -> fd.Cofunction:
+        values = np.zeros(len(self._control.owned))
+        values[self._control.owned] = self._control.embedding.transposed(flat(adj_inputs[0]))
+        return self._dual(values)
 
-    def recompute_component(self, *_: Any) -> Any:
-        return AdjFloat(self._value.assemble())
-
-    def evaluate_adj_component(
-        self, inputs: list, adj_inputs: list, variable: Any, index: int, *_: Any
-    ) -> Any:
-        self.prepare_recompute_component(inputs)
-        slope = self._slopes[index].assemble()
-        slope.dat.data[:] *= float(adj_inputs[0])
-        return slope
+    evaluate_hessian_component = evaluate_adj_component
 
 
-class AlgebraicBlock(Block):
-    """b·x + ½ x·S x in the nodal values x, for terms that are cheaper as arrays than as forms."""
+class StateBlock(_MapBlock):
+    """The state u of F(w, g) = 0, for any residual."""
 
-    def __init__(
-        self,
-        argument: Any,
-        linear: np.ndarray | float = 0.0,
-        quadratic: Callable[[np.ndarray], np.ndarray | float] = lambda x: 0.0,
-    ) -> None:
-        super().__init__()
-        self._linear, self._quadratic, self._space = linear, quadratic, argument.function_space()
-        self.add_dependency(argument)
+    def __init__(self, solver: StateSolver, g: fd.Function) -> None:
+        super().__init__(g)
+        self._solver, self._size = solver, solver.equation.state_size
 
-    def recompute_component(self, inputs: list, *_: Any) -> Any:
-        x = inputs[0].dat.data_ro
-        return self._dot(self._linear + 0.5 * self._quadratic(x), x)
+    def recompute_component(self, inputs: Functions, *_: object) -> fd.Function:
+        self.unknowns = self._solver.solve(flat(inputs[0]))
+        return self._output(self.unknowns[: self._size])
 
-    def evaluate_tlm_component(self, inputs: list, tlm_inputs: list, *_: Any) -> Any:
-        return self._dot(self._gradient(inputs[0]), tlm_inputs[0].dat.data_ro)
+    def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> fd.Function:
+        self._tangent = self._solver.tangent(self.unknowns, flat(tlm_inputs[0]))
+        return self._output(self._tangent[: self._size])
 
-    def evaluate_adj_component(self, inputs: list, adj_inputs: list, *_: Any) -> Any:
-        return self._dual(float(adj_inputs[0]) * self._gradient(inputs[0]))
+    def evaluate_adj_component(self, inputs: Functions, adj_inputs: Functions, *_: object) -> fd.Cofunction:
+        dual = padded(flat(adj_inputs[0]), len(self.unknowns))
+        result, self.adjoint = self._solver.pull_back(self.unknowns, dual, role="adjoint")
+        return self._dual(result)
 
     def evaluate_hessian_component(
-        self, inputs: list, hessian_inputs: list, adj_inputs: list, variable: Any, *_: Any
-    ) -> Any:
-        curvature = self._quadratic(variable.tlm_value.dat.data_ro)
-        return self._dual(
-            float(hessian_inputs[0]) * self._gradient(inputs[0]) + float(adj_inputs[0]) * curvature
-        )
+        self, inputs: Functions, hessian_inputs: Functions, *_: object
+    ) -> fd.Cofunction:
+        dual = padded(flat(hessian_inputs[0]), len(self.unknowns))
+        dual += self._solver.residual.curvature_along(self.unknowns, self.adjoint, self._tangent)
+        return self._dual(self._solver.pull_back(self.unknowns, dual)[0])
 
-    def _gradient(self, argument: Any) -> np.ndarray | float:
-        return self._linear + self._quadratic(argument.dat.data_ro)
 
-    def _dot(self, a: np.ndarray | float, b: np.ndarray) -> Any:
-        return AdjFloat(self._space.mesh().comm.allreduce(float(np.sum(a * b))))
+class TermBlock(_MapBlock):
+    """A part of the cost."""
 
-    def _dual(self, values: np.ndarray | float) -> Any:
-        dual = fd.Cofunction(self._space.dual())
-        dual.dat.data[:] = values
-        return dual
+    def __init__(self, term: Term, argument: fd.Function) -> None:
+        super().__init__(argument)
+        self._term, self._comm = term, argument.function_space().mesh().comm
+
+    def recompute_component(self, inputs: Functions, *_: object) -> AdjFloat:
+        self._x = flat(inputs[0])
+        if all(self._comm.allgather(np.isfinite(self._x).all())):
+            self.value, self._gradient = self._term.evaluate(self._x)
+        else:
+            self.value, self._gradient = np.nan, self._x
+        return AdjFloat(self.value)
+
+    def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> AdjFloat:
+        return AdjFloat(dot(self._comm, self._gradient, flat(tlm_inputs[0])))
+
+    def evaluate_adj_component(
+        self, inputs: Functions, adj_inputs: Sequence[float], *_: object
+    ) -> fd.Cofunction:
+        return self._dual(float(adj_inputs[0]) * self._gradient)
+
+    def evaluate_hessian_component(
+        self,
+        inputs: Functions,
+        hessian_inputs: Sequence[float],
+        adj_inputs: Sequence[float],
+        variable: BlockVariable,
+        *_: object,
+    ) -> fd.Cofunction:
+        curvature = self._term.curvature(self._x, flat(variable.tlm_value))
+        return self._dual(float(hessian_inputs[0]) * self._gradient + float(adj_inputs[0]) * curvature)

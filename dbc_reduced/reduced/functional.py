@@ -1,95 +1,95 @@
 """The cost as a function of the boundary values, on a pyadjoint tape."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
-from pyadjoint import AdjFloat, Control, ReducedFunctional, continue_annotation
+import numpy_adjoint  # noqa: F401  (pyadjoint's optimisers need it to take NumPy's floats)
+from firedrake.petsc import PETSc
+from pyadjoint import AdjFloat, Control, ReducedFunctional, compute_derivative, continue_annotation
 
+from ..cost import Cost
+from ..domain.algebra import flat, function_of
+from ..equations.residual import Residual
 from ..isolation import private_tape
-from ..model.discretisation import Discretisation
-from ..parallel import failing_together
-from ..problem import Problem, require_problem
-from .blocks import AlgebraicBlock, FormBlock, LinearBlock, record
-from .extension import Extension
-from .gathering import ControlLayout
+from ..problem import Problem, pieces_of, require_problem
+from ..terms.term import Shifted, Sum, Term
+from .blocks import ControlBlock, StateBlock, TermBlock, record
+from .linear_solver import Options
+from .state import Factorisation, StateSolver
 
 
-def reduced_functional(problem: Problem) -> Any:
+def reduced_functional(problem: Problem) -> ReducedFunctional:
     """The cost as a `pyadjoint.ReducedFunctional`, on a tape of its own, evaluated at g = 0.
 
-    Its control is a `Function` in the state's space, of which only the control nodes count.
-    It knows nothing of the bounds.
+    Its control is a `Function` in the state's space, or in that of the amplitudes, of which only the
+    control nodes count. It knows nothing of the bounds, nor of zero net flux.
     """
     require_problem(problem)
     with private_tape():
-        discrete = problem._discrete
-        taped = TapedCost(discrete, Extension(discrete, {}), ControlLayout(discrete))
-        taped.functional(fd.Function(discrete.space))
+        pieces = pieces_of(problem)
+        taped = TapedCost(Cost(pieces), {})
+        taped.functional(fd.Function(pieces.control.space))
     return taped.functional
 
 
+class Load(Term):
+    """Carries the multipliers of the state's bounds into the adjoint. It leaves the cost's value alone."""
+
+    quadratic = convex = True
+
+    def __init__(self) -> None:
+        self.values: np.ndarray | None = None
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return 0.0, np.zeros(len(x)) if self.values is None else self.values
+
+    def curvature(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return np.zeros(len(x))
+
+    def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
+        return []
+
+
 class TapedCost:
-    def __init__(self, discrete: Discretisation, extension: Extension, layout: ControlLayout) -> None:
-        self._discrete, self.layout = discrete, layout
-        self.uncontrolled_state = extension.uncontrolled_state()
+    """control → g → state → objective, and g → extension → penalty."""
+
+    def __init__(self, cost: Cost, options: Options, lent: tuple[Factorisation, ...] = ()) -> None:
+        pieces, equation = cost.pieces, cost.pieces.equation
+        self.state_solver = StateSolver(Residual(equation, cost.matrices), options, lent)
+        self.extension_solver = StateSolver(Residual(equation.extension(), cost.matrices), {}, lent)
+        self.load = Load()
         with private_tape() as tape:
-            control = fd.Function(discrete.space, name="control")
-            self._extension = record(LinearBlock(extension, control), fd.Function(discrete.space))
-            self._penalised = self._extension
-            if discrete.robin is not None:
-                restriction = _Restriction(self.layout.nodes)
-                self._penalised = record(LinearBlock(restriction, control), fd.Function(discrete.space))
-
-            penalty = 0.5 * discrete.penalty(self._penalised, self._penalised)
-            self._dense_penalty: Any = self._record_dense_penalty() if discrete.norm.dense else 0.0
-            form, remainder, constant = self._tracking()
-            variables = [self._extension, self._penalised]
-            cost = record(FormBlock(form + penalty, variables), AdjFloat(0))
+            amplitudes = fd.Function(pieces.control.space, name="control")
+            self._g = record(ControlBlock(pieces.control, amplitudes), fd.Function(equation.boundary.space))
+            self.state_block = StateBlock(self.state_solver, self._g)
+            self._state = record(self.state_block, fd.Function(equation.state_space))
+            penalty: Term = cost.penalty
+            if pieces.norm.on_boundary:
+                measured = self._g
+            elif equation.superposes:
+                measured, penalty = self._state, Shifted(penalty, self.state_solver.uncontrolled)
+            else:
+                measured = record(
+                    StateBlock(self.extension_solver, self._g), fd.Function(equation.state_space)
+                )
+            self.penalty_block = TermBlock(penalty, measured)
+            objective = cost.objective if pieces.state_bounds is None else Sum([cost.objective, self.load])
+            parts = [
+                record(block, AdjFloat(0))
+                for block in (TermBlock(objective, self._state), self.penalty_block)
+            ]
             continue_annotation()
-            cost = cost + remainder + self._dense_penalty + constant
-            self.functional = ReducedFunctional(cost, Control(control, riesz_map="l2"), tape=tape)
-
-    def _tracking(self) -> tuple[Any, Any, float]:
-        """The objective as a form, a taped remainder and a constant.
-
-        With the interpolant I of the target d, and r = d − Id,
-        ½‖u − d‖² = ½‖u − Id‖² − (r, u − Id) + ½‖r‖². So d is integrated once, however costly it is.
-        """
-        discrete = self._discrete
-        if discrete.objective is not None:
-            return discrete.objective(self._extension + self.uncontrolled_state), 0.0, 0.0
-        offset = fd.Function(discrete.space).assign(self.uncontrolled_state - discrete.nodal_target)
-        rest = discrete.target - discrete.nodal_target
-        load = fd.assemble(discrete.weight * rest * fd.TestFunction(discrete.space) * discrete.target_dx)
-        constant = fd.assemble(discrete.weight * rest * (0.5 * rest - offset) * discrete.target_dx)
-        remainder = record(AlgebraicBlock(self._extension, linear=-load.dat.data_ro), AdjFloat(0))
-        misfit = self._extension + offset
-        return 0.5 * discrete.observed(misfit, misfit), remainder, float(constant)
-
-    def _record_dense_penalty(self) -> Any:
-        discrete, layout = self._discrete, self.layout
-        assert discrete.norm.dense is not None
-        edges, matrix = layout.gather_edges(), np.empty((0, 0))
-        with failing_together(discrete.comm):
-            if discrete.comm.rank == 0:
-                matrix = discrete.lam * discrete.norm.dense(edges, discrete.boundary.control_count)
-
-        def apply(nodal: np.ndarray) -> np.ndarray:
-            return layout.spread(discrete.comm.bcast(matrix @ layout.gather(nodal)))
-
-        return record(AlgebraicBlock(self._penalised, quadratic=apply), AdjFloat(0))
+            self._control = Control(amplitudes, riesz_map="l2")
+            self.functional = ReducedFunctional(parts[0] + parts[1], self._control, tape=tape)
 
     @property
-    def extension(self) -> Any:
-        """Eg at the last evaluation."""
-        return self._extension.block_variable.saved_output
+    def g(self) -> np.ndarray:
+        """At the last evaluation."""
+        return flat(self._g.block_variable.saved_output)
 
-    def penalty(self) -> float:
-        """λ/2 ‖g‖² at the last evaluation."""
-        latest = self._penalised.block_variable.saved_output
-        dense = self._dense_penalty.block_variable.saved_output if self._discrete.norm.dense else 0.0
-        return float(fd.assemble(0.5 * self._discrete.penalty(latest, latest))) + float(dense)
+    def derivative_of_state(self, dual: np.ndarray) -> np.ndarray:
+        """Of dual·u, at the last evaluation."""
+        seed = function_of(self._state.function_space().dual(), dual)
+        return flat(compute_derivative(self._state, self._control, self.functional.tape, seed))
 
     def release(self) -> None:
         """Break the tape's reference cycles, so that its memory is freed at once."""
@@ -97,17 +97,3 @@ class TapedCost:
             for variable in block.get_dependencies() + block.get_outputs():
                 variable.checkpoint = variable.adj_value = variable.output = None
         self.functional.tape.clear_tape()
-
-
-class _Restriction:
-    """Zeroes all values but those of the control nodes."""
-
-    def __init__(self, nodes: np.ndarray) -> None:
-        self._nodes = nodes
-
-    def apply(self, function: Any) -> Any:
-        result = function.copy(deepcopy=True)
-        result.dat.data[~self._nodes] = 0
-        return result
-
-    apply_transpose = apply

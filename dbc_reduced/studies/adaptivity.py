@@ -8,13 +8,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..domain.data import whole_number
+from ..domain.checks import whole_number
 from ..errors import InputError
 from ..isolation import private_tape
 from ..methods import solve
 from ..parallel import global_max
 from ..problem import Problem, require_problem
-from ..solution import Solution
+from ..solution import Solution, without_factorisations
 from .estimator import require_estimator, squared_indicators
 from .refinement import Refinement, require_refinable
 from .steps import Steps
@@ -47,11 +47,15 @@ def adapt(
 
     solutions: list[Solution] = []
     while True:
-        solution = replace(solve(problem, **options), _factorisation=None)
+        solution = without_factorisations(solve(problem, **options))
         indicators = squared_indicators(problem, solution)
         total = problem.mesh.comm.allreduce(float(indicators.dat.data_ro.sum()))
         solutions.append(replace(solution, estimate=math.sqrt(total)))
-        if not solution.converged or problem._discrete.space.dim() >= max_dofs or not (total > 0 or uniform):
+        if (
+            not solution.converged
+            or solution.state.function_space().dim() >= max_dofs
+            or not (total > 0 or uniform)
+        ):
             break
         with private_tape():
             refinement = Refinement(indicators.assign(1) if uniform else _doerfler(indicators, theta * total))

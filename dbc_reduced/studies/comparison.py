@@ -1,20 +1,22 @@
 """The reduced method against the mixed one."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
+import numpy as np
 
+from ..cost import Cost
+from ..domain.algebra import flat
 from ..errors import InputError
 from ..history import INTERRUPTED
 from ..isolation import private_tape
 from ..methods import solve
-from ..mixed.method import require_mixed_form
-from ..model.discretisation import FLOOR, h1_norm
-from ..parallel import global_count
-from ..problem import Problem, require_problem
+from ..parallel import global_count, global_max
+from ..problem import Problem, pieces_of, require_problem
 from ..solution import Solution
 from ..tables import shown, table
+from ..terms.yardstick import FLOOR
 
 AGREEMENT = 1e-6
 _ROWS = [
@@ -62,7 +64,8 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     require_problem(problem)
     if "method" in options:
         raise InputError("method", "a comparison uses both methods")
-    require_mixed_form(problem._discrete)
+    for objective in pieces_of(problem).objectives:
+        objective.require_matrices()
     reduced = solve(problem, **options)
     limit: dict[str, Any] = {"max_iterations": 0} if reduced.message == INTERRUPTED else {}
     mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
@@ -74,24 +77,34 @@ def compare(problem: Problem, **options: Any) -> Comparison:
 
 @private_tape()
 def _differences(problem: Problem, ours: Solution, theirs: Solution) -> dict[str, float]:
-    discrete = problem._discrete
+    cost = Cost(pieces_of(problem))
+    yardstick = cost.yardstick(flat(theirs.state))
 
     def relative(difference: float, size: float) -> float:
         return float(difference and difference / max(size, difference))
 
     def distance(name: str, floor: float) -> float:
-        reference = getattr(theirs, name)
-        gap = fd.Function(discrete.space).assign(getattr(ours, name) - reference)
-        return relative(h1_norm(gap), max(h1_norm(reference), floor))
+        reference = flat(getattr(theirs, name))
+        gap = flat(getattr(ours, name)) - reference
+        if getattr(ours, name).function_space() != ours.state.function_space():  # it lives on the facets
+            return relative(
+                *(global_max(cost.comm, abs(v)) for v in (gap, np.r_[reference, flat(theirs.state)]))
+            )
+        size = max(math.hypot(*cost.matrices.norms(reference)), floor)
+        in_h1 = relative(math.hypot(*(parts := cost.matrices.norms(gap))), size)
+        return max(in_h1, yardstick.relative(parts)) if name == "state" else in_h1
 
-    scale = max(h1_norm(theirs.state), discrete.state_floor())
-    sides = [s.active_upper.dat.data_ro - s.active_lower.dat.data_ro for s in (ours, theirs)]
+    scale = yardstick.size()
+    least_cost = (
+        cost.stiffness_of_waves()
+        * (FLOOR * yardstick.size(cost.length) * cost.length) ** 2
+        / cost.matrices.volume
+    )
+    sides = [flat(s.active_upper) - flat(s.active_lower) for s in (ours, theirs)]
     return {
         "state": distance("state", scale),
         "control": distance("control", scale),
         "adjoint": distance("adjoint", FLOOR * scale),
-        "cost": relative(
-            abs(ours.cost - theirs.cost), max(theirs.cost, (1 + problem.lam) * (FLOOR * scale) ** 2)
-        ),
-        "active_set": global_count(discrete.comm, sides[0] != sides[1]),
+        "cost": relative(abs(ours.cost - theirs.cost), max(abs(theirs.cost), least_cost)),
+        "active_set": global_count(cost.comm, sides[0] != sides[1]),
     }

@@ -1,21 +1,24 @@
 """Errors and observed orders on a sequence of meshes."""
 
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..domain.data import finite_at_nodes, frozen_datum, reject_nodes
+from ..domain.algebra import flat, function_of
+from ..domain.data import Datum, frozen_datum, with_shape
+from ..domain.measures import h1_parts
+from ..domain.nodal import finite_at_nodes, reject_nodes
 from ..domain.transfer import values_at_nodes
 from ..errors import InputError
 from ..history import INTERRUPTED
 from ..isolation import private_tape
 from ..methods import solve
-from ..model.discretisation import h1_norm, l2_norm
 from ..problem import Problem, require_problem
-from ..solution import Solution
+from ..solution import Solution, without_factorisations
 from ..tables import table
 
 NORMS = {"h1": "H1(Ω)", "l2": "L2(Ω)", "h_half_boundary": "H1/2(Γ)", "l2_boundary": "L2(Γ)"}
@@ -58,7 +61,7 @@ class ConvergenceStudy:
 
 
 def convergence_study(
-    problems: Iterable[Problem], *, exact: Callable[[Any], Any] | None = None, **options: Any
+    problems: Iterable[Problem], *, exact: Callable[[fd.MeshGeometry], Datum] | None = None, **options: Any
 ) -> ConvergenceStudy:
     """The state's error for one problem posed on finer and finer meshes, with the options of `solve`.
 
@@ -70,6 +73,10 @@ def convergence_study(
         raise InputError("problems", "expected two or more problems, from the coarsest mesh to the finest")
     for problem in listed:
         require_problem(problem)
+        if problem.discretisation != "continuous":
+            raise InputError(
+                "discretisation", f"a study measures in H1, where {problem.discretisation} has no state"
+            )
     cells = [problem.mesh.comm.allreduce(int(problem.mesh.cell_set.size)) for problem in listed]
     if any(np.diff(cells) <= 0):
         raise InputError(
@@ -80,7 +87,7 @@ def convergence_study(
 
     solutions = []
     for problem in listed:
-        solutions.append(replace(solve(problem, **options), _factorisation=None))
+        solutions.append(without_factorisations(solve(problem, **options)))
         if solutions[-1].message == INTERRUPTED:
             raise KeyboardInterrupt
     with private_tape():
@@ -96,7 +103,7 @@ def convergence_study(
     return ConvergenceStudy(tuple(solutions), cells, h, {name: [row[name] for row in rows] for name in NORMS})
 
 
-def _error_to(reference: Any, state: Any) -> Any:
+def _error_to(reference: fd.Function, state: fd.Function) -> fd.Function:
     space = reference.function_space()
     values = values_at_nodes(state, space, np.ones(space.dof_dset.size, dtype=bool))
     cause = "a coarser mesh does not cover the finest"
@@ -106,15 +113,17 @@ def _error_to(reference: Any, state: Any) -> Any:
     return error
 
 
-def _exact_error(exact: Callable[[Any], Any], state: Any) -> Any:
+def _exact_error(exact: Callable[[fd.MeshGeometry], Datum], state: fd.Function) -> fd.Function:
     """One degree higher, the error of interpolating the exact state is of higher order."""
     mesh = state.function_space().mesh()
-    space = fd.FunctionSpace(mesh, "CG", state.ufl_element().degree() + 1)
-    nodal = finite_at_nodes("exact", frozen_datum("exact", exact(mesh), mesh), space)
-    return fd.Function(space).interpolate(state - nodal)
+    space = fd.FunctionSpace(mesh, state.ufl_element().reconstruct(degree=state.ufl_element().degree() + 1))
+    nodal = finite_at_nodes(
+        "exact", with_shape("exact", frozen_datum("exact", exact(mesh), mesh), state.ufl_shape), space
+    )
+    return function_of(space, flat(fd.Function(space).interpolate(state)) - nodal)
 
 
-def _norms(error: Any) -> dict[str, float]:
+def _norms(error: fd.Function) -> dict[str, float]:
     space = error.function_space()
     extension, u, v = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space)
     fd.solve(
@@ -123,5 +132,7 @@ def _norms(error: Any) -> dict[str, float]:
         bcs=fd.DirichletBC(space, error, "on_boundary"),
         solver_parameters={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_atol": 0},
     )
-    on_boundary = float(np.sqrt(fd.assemble(error**2 * fd.ds)))
-    return dict(zip(NORMS, (h1_norm(error), l2_norm(error), h1_norm(extension), on_boundary), strict=True))
+    parts, on_boundary = h1_parts(error), float(np.sqrt(fd.assemble(error**2 * fd.ds)))
+    return dict(
+        zip(NORMS, (math.hypot(*parts), parts[0], math.hypot(*h1_parts(extension)), on_boundary), strict=True)
+    )

@@ -5,38 +5,65 @@ is absent for the seminorm, and σ·n = 0 on the boundary wherever it is neither
 The estimate adds the residuals of σ/λ and of the Poisson problems for u and u_f.
 """
 
-from itertools import combinations
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
-from ..domain.data import at_nodes
-from ..domain.topology import facet_indicator, facet_nodes
+from ..domain.data import as_expression
+from ..domain.definedness import without_gaps
+from ..domain.topology import cell_diameters, facet_indicator, facet_nodes
 from ..errors import InputError
 from ..isolation import private_tape
-from ..problem import Problem
+from ..objectives.tracking import observation_weight
+from ..problem import Problem, pieces_of
 from ..solution import Solution
+from ..statement import stated
+
+COVERED = {
+    "target",
+    "lower",
+    "upper",
+    "source",
+    "conductivity",
+    "degree",
+    "control_on",
+    "fixed",
+    "observe",
+    "quadrature_degree",
+}
 
 
 def require_estimator(problem: Problem) -> None:
-    if problem._discrete.norm.on_boundary:
+    if problem.equation != "poisson":
+        raise InputError("equation", "adapt's error estimate covers the equation poisson only")
+    if problem.discretisation != "continuous":
+        raise InputError("discretisation", "adapt's error estimate covers continuous elements only")
+    if pieces_of(problem).norm.on_boundary:
         raise InputError(
             "control_norm", f"the error estimate covers h1 and seminorm, not {problem.control_norm}"
         )
-    if problem.objective is not None:
-        raise InputError("objective", "the error estimate covers the tracking term only")
+    for keyword in stated(problem):
+        if keyword not in COVERED:
+            raise InputError(keyword, "adapt's error estimate covers the Poisson equation with a target only")
+    if pieces_of(problem).equation.boundary.periodicity.joined:
+        raise InputError("mesh", "adapt does not refine periodic meshes")
 
 
 @private_tape()
-def squared_indicators(problem: Problem, solution: Solution) -> Any:
+def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
     """(η_T / λ)², as a piecewise constant function."""
-    discrete, mesh, p = problem._discrete, problem.mesh, problem.degree
+    pieces, mesh, p = pieces_of(problem), problem.mesh, solution.state.ufl_element().degree()
     cells = fd.FunctionSpace(mesh, "DG", 0)
-    w, n, h, lam = fd.TestFunction(cells), fd.FacetNormal(mesh), _diameters(cells), fd.Constant(problem.lam)
+    w, n, h, lam = (
+        fd.TestFunction(cells),
+        fd.FacetNormal(mesh),
+        cell_diameters(mesh),
+        fd.Constant(problem.lam),
+    )
     dx, ds, dS = (measure(domain=mesh, degree=2 * p + 2) for measure in (fd.dx, fd.ds, fd.dS))
 
-    def residuals(flux: Any, load: Any, free_facets: np.ndarray, weight: Any) -> Any:
+    def residuals(flux: Expr, load: Expr, free_facets: np.ndarray, weight: Expr) -> ufl.Form:
         """Of −div flux = load, with no flux through the free facets."""
         return (
             weight * h**2 * (load + fd.div(flux)) ** 2 * w * dx
@@ -47,35 +74,25 @@ def squared_indicators(problem: Problem, solution: Solution) -> Any:
     kappa = cell_kappa = 1
     if problem.conductivity is not None:
         # Sampled inside the cells, so that each side of a jump keeps its own value.
-        kappa = at_nodes("conductivity", problem.conductivity, fd.FunctionSpace(mesh, "DG", p))
-        cell_kappa = at_nodes("conductivity", problem.conductivity, cells)
-    u, boundary = solution.control, discrete.boundary
+        kappa = fd.Function(fd.FunctionSpace(mesh, "DG", p)).interpolate(as_expression(problem.conductivity))
+        cell_kappa = fd.Function(cells).interpolate(as_expression(problem.conductivity))
+    u, boundary = solution.control, pieces.equation.boundary
     insulated = ~boundary.fixed_facets & ~boundary.controlled_facets
-    load = discrete.weight * (discrete.target - solution.state) / lam - int(discrete.norm.mass) * u
+    target, weight = without_gaps(as_expression(problem.target))[0], observation_weight(problem)
+    load = (1 if weight is None else weight) * (target - solution.state) / lam - int(pieces.norm.mass) * u
     sigma = fd.grad(u) + kappa * fd.grad(solution.adjoint) / lam
     form = residuals(sigma, load, ~boundary.fixed_facets & ~_active_facets(problem, solution), 1)
     form += residuals(kappa * fd.grad(u), 0, insulated, 1 / cell_kappa**2)
     if problem.source is not None or problem.fixed:
-        source = 0 if problem.source is None else discrete.source
+        source = 0 if problem.source is None else as_expression(problem.source)
         form += residuals(kappa * fd.grad(solution.state - u), source, insulated, 1 / cell_kappa**2)
     return fd.assemble(form).riesz_representation("l2")
 
 
 def _active_facets(problem: Problem, solution: Solution) -> np.ndarray:
     """The controlled facets on which no node is free."""
-    discrete = problem._discrete
-    held = fd.Function(discrete.space).assign(solution.active_lower + solution.active_upper)
-    held.dat.data[:] += discrete.boundary.fixed_nodes
-    everywhere = held.dat.data_ro_with_halos[facet_nodes(discrete.space)].all(axis=1)
-    return discrete.boundary.controlled_facets & everywhere
-
-
-def _diameters(cells: Any) -> Any:
-    """UFL's CellDiameter does not take curved cells."""
-    coordinates = cells.mesh().coordinates
-    points = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
-    pairs = combinations(range(points.shape[1]), 2)
-    result = fd.Function(cells)
-    lengths = [np.linalg.norm(points[:, i] - points[:, j], axis=1) for i, j in pairs]
-    result.dat.data[cells.cell_node_map().values.ravel()] = np.max(lengths, axis=0)
-    return result
+    boundary = pieces_of(problem).equation.boundary
+    held = fd.Function(boundary.space).assign(solution.active_lower + solution.active_upper)
+    held.dat.data[:] += boundary.fixed_nodes
+    everywhere = held.dat.data_ro_with_halos[facet_nodes(boundary.space)].all(axis=1)
+    return boundary.controlled_facets & everywhere

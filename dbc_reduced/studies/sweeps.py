@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from ..domain.data import positive_number
+from ..domain.checks import positive_number
 from ..errors import InputError
 from ..history import INTERRUPTED
 from ..methods import solve

@@ -22,7 +22,7 @@ from ..history import Iteration
 from ..isolation import private_tape
 from ..parallel import on_root
 from ..reading.text import require_file
-from ..solution import FIELDS, Solution
+from ..solution import FIELDS, Details, Solution, details_of
 from .atomic import staged
 from .hdf5.draft import drafted
 from .hdf5.integrity import require_intact, seal
@@ -41,7 +41,6 @@ _SCALARS = [
     "message",
     "seconds",
     "estimate",
-    "_penalty",
 ]
 
 
@@ -61,11 +60,12 @@ def write_checkpoint(solution: Solution, path: Path) -> None:
         "mesh": mesh.name,
         "tag_names": names_of(mesh),
         "seams": seams_of(mesh),
-        "inputs": list(solution._inputs),
+        "inputs": list(details_of(solution).inputs),
         "history": [asdict(entry) for entry in solution.history],
-        "scalars": {name: getattr(solution, name) for name in _SCALARS},
+        "scalars": {name: getattr(solution, name) for name in _SCALARS}
+        | {"_penalty": details_of(solution).penalty},
     }
-    functions = {name: getattr(solution, name) for name in FIELDS} | solution._inputs
+    functions = {name: getattr(solution, name) for name in FIELDS} | details_of(solution).inputs
     with drafted(mesh, functions, path.parent) as draft:
         on_root(mesh.comm, lambda: _write(path, draft, json.dumps(record).encode()))
 
@@ -93,11 +93,12 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solut
             functions = {name: checkpoint.load_function(mesh, name) for name in [*FIELDS, *record["inputs"]]}
         set_names(mesh, record["tag_names"])
         set_seams(mesh, record.get("seams", []))
+        penalty = record["scalars"].pop("_penalty")
         return Solution(
             **{name: functions[name] for name in FIELDS},
             **record["scalars"],
             history=tuple(Iteration(**entry) for entry in record["history"]),
-            _inputs={name: functions[name] for name in record["inputs"]},
+            _details=Details({name: functions[name] for name in record["inputs"]}, penalty),
         )
 
 

@@ -3,30 +3,15 @@
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..domain.topology import geometry_degree, reference_nodes
+from ..domain.topology import basis_at, reference_nodes, scalar_space
 
 
 def places_in_cells(space: WithGeometry) -> np.ndarray:
     """Where each owned cell has its nodes."""
     mesh = space.mesh()
-    degree = geometry_degree(mesh)
-    powers = np.array(list(np.ndindex(*[degree + 1] * mesh.topological_dimension)))
-    if mesh.ufl_cell().is_simplex:
-        powers = powers[powers.sum(axis=1) <= degree]
-    at_geometry, at_nodes = (
-        (element_nodes(scalars)[:, None] ** powers).prod(axis=2)  # the monomials at each node
-        for scalars in (mesh.coordinates.function_space().sub(0), space)
-    )
-    weights = at_nodes @ np.linalg.inv(at_geometry)
+    weights = basis_at(scalar_space(mesh.coordinates.function_space()), reference_nodes(space))
     weights[abs(weights) < 1e-14] = 0  # so that a side at x = 0 stays there
     return weights @ mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
-
-
-def element_nodes(space: WithGeometry) -> np.ndarray:
-    """FIAT has no elements on hexahedra. There the points of the dual basis are in the order of the nodes."""
-    if space.mesh().ufl_cell().cellname == "hexahedron":
-        return space.finat_element.dual_basis[1].points
-    return reference_nodes(space)
 
 
 def unfolded(cells: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

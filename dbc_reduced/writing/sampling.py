@@ -9,10 +9,10 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..domain.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
-from ..domain.topology import node_coordinates
+from ..domain.topology import node_coordinates, reference_nodes
 from ..isolation import private_tape
-from ..solution import FIELDS, Solution
-from .places import element_nodes, places_in_cells, unfolded
+from ..solution import FIELDS, Solution, details_of
+from .places import places_in_cells, unfolded
 
 _SHAPES = {
     "triangle": TRIANGLE,
@@ -53,7 +53,7 @@ def sample(solution: Solution) -> Samples | None:
     space = solution.state.function_space()
     mesh = space.mesh()
     shape = _SHAPES[mesh.ufl_cell().cellname]
-    functions = {name: getattr(solution, name) for name in FIELDS} | solution._inputs
+    functions = {name: getattr(solution, name) for name in FIELDS} | details_of(solution).inputs
     continuous = mesh.coordinates.ufl_element() in fd.H1
     local = [
         node_coordinates(space).dat.data_ro if continuous else places_in_cells(space),
@@ -98,7 +98,7 @@ def _boundary_facets(
 
 def _linear_cells(shape: Shape, space: WithGeometry) -> list[list[int]]:
     """The linear cells between the nodes of one element."""
-    lattice = np.rint(element_nodes(space) * space.ufl_element().degree()).astype(int)
+    lattice = np.rint(reference_nodes(space) * space.ufl_element().degree()).astype(int)
     patterns = [_BOX[: shape.vertices, : shape.dimension]]
     if shape in (TRIANGLE, TETRAHEDRON):
         # In cumulative indices a simplex is made of the paths along the edges of unit cubes.

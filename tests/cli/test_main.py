@@ -27,7 +27,6 @@ PROBLEM = f"--mesh square:4 {TARGET} --lam 1e-2"
         ("--control-on north", "--control-on: unknown tag 'north'; the boundary tags are left (1)"),
         ("--degree 1.5", "--degree: must be a whole number"),
         ("--max-iterations many", "--max-iterations: expected a number"),
-        ("--method mixed --control-norm slobodeckij", "--method: the mixed method does not offer"),
         ("--lamda 1", "--lamda: unknown option (did you mean '--lam'?)"),
         ("--uniform", "--uniform: is an option of adapt"),
         ("--tol", "--tol: expected one argument"),

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
 
-from dbc_reduced.optimize.metric import Curvature, LocalPart, Metric
-from dbc_reduced.optimize.search import OPTIMIZERS, Search
+from dbc_reduced.optimize.box import Box, Point
+from dbc_reduced.optimize.metric import Curvature, LocalPart, Metric, NodalMetric, Symbols
+from dbc_reduced.optimize.search import OPTIMIZERS, Search, Structure
 from dbc_reduced.optimize.spectrum import Spectrum
-from dbc_reduced.optimize.task import Box, Point
+from dbc_reduced.terms.yardstick import Yardstick
 
 N = 128
 ANGLE = 2 * np.pi * np.arange(N) / N
@@ -36,26 +37,35 @@ class Quadratic:
         return Point(x, 1e6 + 0.5 * gradient @ (x - self.goal), gradient)  # differences of this cost drown
 
     def curvature(self):
-        return Curvature(np.ones(N), np.pi)
+        return Curvature(np.ones((1, N)), 1.0, np.pi)
 
-    def scale(self):
-        return 1.0
+    def settle(self):
+        return Yardstick(1.0, (1.0, 0.0)), None
 
     def record(self, cost, residual, active):
         return "converged" if residual < 1e-10 else None
+
+    def missed_limits(self, known, most):
+        return []
+
+    def weigh(self, keys, multipliers):
+        assert keys == []
+
+
+def metric_for(curvature):
+    def mass(k):
+        return 1 / (2 * k + 2)
+
+    symbols = Symbols(lambda k: 0.01 * k, [mass], mass, mass, lambda k: k)
+    plain = LocalPart(sparse.csr_array((N, N)), np.ones(N), 0.0)
+    return Metric(NodalMetric(circle(), symbols, curvature, plain), curvature)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_finds_the_bounded_least_squares_solution(optimizer):
     oracle, root = Quadratic(), linalg.cholesky(Quadratic.hessian)
-    plain = LocalPart(sparse.csr_array((N, N)), np.ones(N), 0.0)
     search = Search(
-        oracle,
-        Box(np.full(N, -0.5), np.full(N, 1.0)),
-        True,
-        lambda curvature: Metric(
-            circle(), lambda k: 0.01 * k, lambda k: 1 / (2 * k + 2), lambda k: k + 1, curvature, plain
-        ),
+        oracle, Box(np.full(N, -0.5), np.full(N, 1.0)), Structure(True, True, True), metric_for, 1e-10
     )
     assert search.run(optimizer, oracle.evaluate(np.zeros(N))) == "converged"
     exact = optimize.lsq_linear(root, root @ oracle.goal, (-0.5, 1), "bvls", tol=1e-14).x

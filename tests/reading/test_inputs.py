@@ -9,8 +9,8 @@ FOLDER = ROOT / "tests/data/inputs"
 CASES = {case["options"]["mesh"]: case for case in json.loads((FOLDER / "expected.json").read_text())}
 
 
-def solved(cli, name):
-    options = CASES[name]["options"] | {"mesh": FOLDER / name}
+def solved(cli, name, **more):
+    options = CASES[name]["options"] | {"mesh": FOLDER / name} | more
     return cli("solve --json", *(word for key, value in options.items() for word in (f"--{key}", value)))
 
 
@@ -28,11 +28,19 @@ def solved(cli, name):
         "dolfinx_tags.xdmf",
         "lagrange2.vtu",
         "cell_k.vtu",
+        "measured.vtu",
     ],
 )
 def test_the_figures_are_right(cli, name):
     run, expected = solved(cli, name), CASES[name]["expected"]
     assert (run.status, run.err) == (0, "")
+    assert {key: run.json[key] for key in expected} == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+def test_a_periodic_mesh_is_solved_as_periodic(cli, method):
+    run, expected = solved(cli, "periodic_41.msh", method=method), CASES["periodic_41.msh"]["expected"]
+    assert run.status == 0 and run.err.count("solved as periodic") == 1
     assert {key: run.json[key] for key in expected} == pytest.approx(expected, rel=1e-8)
 
 

@@ -1,5 +1,5 @@
 import pytest
-from helpers import distance, problem_on
+from helpers import distance, factorisation, problem_on
 
 import dbc_reduced as dbc
 from dbc_reduced.reduced import linear_solver
@@ -9,13 +9,13 @@ from dbc_reduced.reduced import linear_solver
 def test_multigrid_keeps_the_accuracy(lam, monkeypatch):
     monkeypatch.setitem(linear_solver.DIRECT_LIMIT, 3, 100)
     comparison = dbc.compare(problem_on("cube:10", lam=lam, lower=0))
-    assert comparison.agree and comparison.reduced._factorisation.solver._ksp.pc.getType() == "gamg"
+    assert comparison.agree and factorisation(comparison.reduced).solver._ksp.pc.getType() == "gamg"
 
 
 def test_a_loose_override_does_not_loosen_the_result():
     problem = problem_on("square:16")
     solution = dbc.solve(problem, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4})
-    assert solution._factorisation.solver._ksp.pc.getType() == "jacobi"
+    assert factorisation(solution).solver._ksp.pc.getType() == "jacobi"
     assert distance(solution, dbc.solve(problem, method="mixed")) < 1e-6
 
 

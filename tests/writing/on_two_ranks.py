@@ -12,7 +12,7 @@ import numpy as np
 
 import dbc_reduced as dbc
 from dbc_reduced.cli.main import main
-from dbc_reduced.solution import FIELDS
+from dbc_reduced.solution import FIELDS, Details
 from dbc_reduced.writing.hdf5 import draft
 from dbc_reduced.writing.sampling import sample
 
@@ -58,7 +58,7 @@ seen["no halo"] = refusal(
 )
 
 periodic = fd.Function(fd.FunctionSpace(fd.PeriodicRectangleMesh(4, 4, 2, 1, direction="x"), "CG", 1))
-samples = sample(replace(solution, **dict.fromkeys(FIELDS, periodic), _inputs={}))
+samples = sample(replace(solution, **dict.fromkeys(FIELDS, periodic), _details=Details({}, 0.0)))
 seen["periodic cells"] = comm.bcast(
     samples and np.ptp(samples.points[samples.cells], axis=1).max(axis=0).tolist()
 )

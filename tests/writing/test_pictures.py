@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import dbc_reduced as dbc
 from dbc_reduced.domain.cells import HEXAHEDRON, corner_volumes
-from dbc_reduced.solution import FIELDS
+from dbc_reduced.solution import FIELDS, Details, details_of
 from dbc_reduced.writing.pictures.fields import draw_state
 from dbc_reduced.writing.results import write_results
 from dbc_reduced.writing.sampling import sample
@@ -43,7 +43,11 @@ def coloured_area(axes):
 def moved_to(solution, space):
     """A solution whose fields are 1 in another space, which takes no solve and no kernel."""
     one = fd.Function(space, val=np.ones(space.node_set.total_size))
-    return replace(solution, **dict.fromkeys(FIELDS, one), _inputs=dict.fromkeys(solution._inputs, one))
+    return replace(
+        solution,
+        **dict.fromkeys(FIELDS, one),
+        _details=Details(dict.fromkeys(details_of(solution).inputs, one), 0.0),
+    )
 
 
 def test_a_small_state_shares_the_scale_of_its_target(solution):

@@ -11,7 +11,7 @@ MAX_LENGTH = 10_000
 _SAME_WIDTH = str.maketrans("−–—‐‑×·⋅∗÷[]{}", "-----****/()()")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>(?i:field):\w+|[A-Za-z_][A-Za-z_0-9]*|[πθ∞])"
+    r"|(?P<name>(?i:field):(?:\"[^\"]*\"|'[^']*'|[“„][^“”]*[“”]|[^\W²³]+)|[A-Za-z_][A-Za-z_0-9]*|[πθ∞])"
     r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),<>&|≤≥²³])"
     r"|(?P<other>[^\s\u200b\ufeff])"
 )
@@ -64,6 +64,8 @@ class Syntax:
             if token.lastgroup == "other":
                 cure = "; compare with ==, <= or >=" if token[0] == "=" else ""
                 raise self._error(token.start(), f"unexpected {token[0]!r}{cure}")
+            if before is not None and before[0] in ("²", "³") and token[0] in ("^", "**", "²", "³"):
+                raise self._error(token.start(), "a power of a power is ambiguous; use ^ and brackets")
             if before is None or not (_is_operand(before) or before[0] in ")²³"):
                 continue
             if _is_operand(token) or (token[0] == "(" and before.lastgroup != "name"):
@@ -74,18 +76,19 @@ class Syntax:
                 )
                 raise self._error(token.start(), f"an operator is missing{cure}")
 
-    def word(self, node: ast.AST) -> str:
-        word = self._token_at(node.col_offset)[0]  # type: ignore[attr-defined]
+    def word(self, node: ast.expr) -> str:
+        token = self._token_at(node.col_offset)
+        word = self.text[slice(*token.span())] if ":" in token[0] else token[0]  # a field's name is as typed
         return _LETTERS.get(word, word)
 
     def error(self, node: ast.expr, cause: str) -> InputError:
         return self._error(self._token_at(node.col_offset).start(), cause)
 
-    def reject_decimal_comma(self, node: ast.expr) -> None:
+    def reject_decimal_comma(self, node: ast.expr, other_cure: str = "") -> None:
         """For a node with more commas than it can surely use."""
         start, end = self._token_at(node.col_offset), self._token_at((node.end_col_offset or 1) - 1)
         if found := _DECIMAL_COMMA.search(self.text, start.start(), end.end()):
-            cure = f"write {found[1]}.{found[2]}"
+            cure = f"write {found[1]}.{found[2]}{other_cure}"
             if isinstance(node, ast.Call):
                 cure += ", or put a space after a comma between arguments"
             raise self._error(found.end(1), f"decimals take a point: {cure}")

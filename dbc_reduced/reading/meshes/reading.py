@@ -7,7 +7,7 @@ from pathlib import Path
 import firedrake as fd
 from mpi4py import MPI
 
-from ...domain.data import check_mesh, whole_number
+from ...domain.checks import check_mesh, whole_number
 from ...domain.tags import known_name
 from ...errors import InputError, MeshWarning, suggestion
 from ...isolation import private_tape

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...solution import Solution
+from ...solution import Solution, details_of
 from ..sampling import sample
 from .canvas import Picture, finish, positive, scale_for, slope_guide
 from .fields import draw_mesh
@@ -13,9 +13,11 @@ from .fields import draw_mesh
 def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
     """‖g‖ against ‖u − target‖, or against the value of the user's objective."""
     ordered = sorted(solutions, key=lambda solution: solution.lam)
-    misfit = np.array([solution.cost - solution._penalty for solution in ordered])
+    misfit = np.array([solution.cost - details_of(solution).penalty for solution in ordered])
     misfit = positive(np.sqrt(2 * np.maximum(misfit, 0))) if tracking else misfit
-    size = positive([np.sqrt(2 * max(solution._penalty, 0) / solution.lam) for solution in ordered])
+    size = positive(
+        [np.sqrt(2 * max(details_of(solution).penalty, 0) / solution.lam) for solution in ordered]
+    )
     picture = Picture(5.5, 4.2)
     axes = picture.add_subplot(title="L-curve")
     axes.plot(misfit, size, "o-", color="black", markersize=4)

@@ -4,6 +4,7 @@ import pytest
 from helpers import distance, mesh_named, nodal, problem_on, saddle
 
 import dbc_reduced as dbc
+from dbc_reduced.problem import pieces_of
 
 
 def test_a_constant_in_the_target_is_free_under_the_seminorm_only():
@@ -48,16 +49,17 @@ def test_robin_tends_to_dirichlet_at_order_one():
 
 
 @pytest.mark.parametrize(
-    ("keywords", "name"),
+    "keywords",
     [
-        ({"control_norm": "slobodeckij"}, "slobodeckij"),
-        ({"control_norm": "l2", "robin": 1}, "robin"),
-        ({"objective": lambda u: u**2 * fd.dx}, "objective"),
+        {"control_norm": "slobodeckij"},
+        {"control_norm": "l2", "robin": 0.1},
+        {"objective": lambda u: (u - 0.2) ** 4 * fd.dx, "lam": 1e-3},
     ],
+    ids=["slobodeckij", "robin", "objective"],
 )
-def test_mixed_method_refuses_by_name(keywords, name):
-    with pytest.raises(dbc.InputError, match=f"does not offer .*{name}"):
-        dbc.compare(problem_on(**keywords))
+def test_the_mixed_method_checks_every_formulation(keywords):
+    comparison = dbc.compare(problem_on(lower=0.05, source=1.0, fixed={"left": 0.1}, **keywords))
+    assert comparison.agree and comparison.differences["adjoint"] < 1e-6, comparison
 
 
 def test_two_materials_in_series():
@@ -98,5 +100,6 @@ def test_all_features_together_agree_with_the_mixed_method(make, degree):
 
 def test_controlled_faces_of_hexahedra():
     """They have no trace element, so their indicator is made in another way."""
-    discrete = problem_on(fd.UnitCubeMesh(2, 2, 2, hexahedral=True), control_on="top,left")._discrete
-    assert fd.assemble(discrete.controlled(fd.SpatialCoordinate(discrete.mesh)[2])) == pytest.approx(1.5)
+    mesh = fd.UnitCubeMesh(2, 2, 2, hexahedral=True)
+    controlled = pieces_of(problem_on(mesh, control_on="top,left")).equation.boundary.controlled
+    assert fd.assemble(controlled * fd.SpatialCoordinate(mesh)[2] * fd.ds) == pytest.approx(1.5)

@@ -1,0 +1,1 @@
+"""Which values are unknown, what limits them, and the norm that measures them."""

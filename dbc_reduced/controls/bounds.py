@@ -1,0 +1,79 @@
+"""Bounds at the nodes, on the control and on the state."""
+
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..domain.data import Datum, with_shape
+from ..domain.dofs import Dofs
+from ..domain.nodal import first_place, range_at_nodes, reject_nodes, require_defined_at_nodes
+from ..equations.equation import Equation
+from ..parallel import global_max
+from ..statement import Statement
+
+
+def nodal_bounds(
+    subjects: tuple[str, str],
+    data: tuple[Datum | None, Datum | None],
+    space: WithGeometry,
+    dofs: Dofs,
+    where: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Infinite where there is none, and off the mask. Where a bound jumps at a node, the tighter value holds."""
+    bounds = []
+    for subject, datum, sign in zip(subjects, data, (1, -1), strict=True):
+        values = np.full(dofs.size, -sign * np.inf)
+        if datum is not None:
+            datum = with_shape(subject, datum, space.value_shape, for_each=True)
+            require_defined_at_nodes(subject, datum, space, where)
+            values[where] = range_at_nodes(subject, datum, space)[sign > 0][where]
+            reject_nodes(subject, space, np.isnan(values), "is NaN")
+            reject_nodes(
+                subject, space, values == sign * np.inf, f"is {sign * np.inf}, which no control can meet,"
+            )
+        bounds.append(sign * dofs.most(sign * values))
+    return _ordered(*bounds, space, subjects[0], f"is above {subjects[1]}")
+
+
+def _ordered(
+    lower: np.ndarray, upper: np.ndarray, space: WithGeometry, subject: str, cause: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds that touch may cross by a rounding error, as 0 and sin(πx) do."""
+    comm, both = space.mesh().comm, np.abs(np.concatenate([lower, upper]))
+    excess = lower - upper
+    if (worst := global_max(comm, excess)) > 1e-14 * max(global_max(comm, both[np.isfinite(both)]), 0):
+        reject_nodes(subject, space, excess > worst * (1 - 1e-9), f"{cause} by {worst:.3g}")
+    return lower, np.maximum(lower, upper)
+
+
+class StateBounds:
+    """They hold at each node that is not fixed. Where the state is the control, they bound that."""
+
+    def __init__(self, statement: Statement, equation: Equation) -> None:
+        self._space, self._comm, boundary = equation.state_space, equation.comm, equation.boundary
+        data = statement.state_lower, statement.state_upper
+        self.lower, self.upper = nodal_bounds(
+            ("state_lower", "state_upper"), data, self._space, boundary.dofs, ~boundary.fixed_nodes
+        )
+        self._controlled = equation.controlled
+        self.solved_for = ~equation.held & equation.dofs.distinct
+
+    def tightened(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The control's bounds, with these at the control nodes."""
+        lower = np.where(self._controlled, np.maximum(lower, self.lower), lower)
+        _ordered(lower, upper, self._space, "state_lower", "cannot be met: it is above upper")
+        upper = np.where(self._controlled, np.minimum(upper, self.upper), upper)
+        return _ordered(lower, upper, self._space, "state_upper", "cannot be met: it is below lower")
+
+    def excess(self, state: np.ndarray) -> np.ndarray:
+        return np.maximum(self.lower - state, state - self.upper)
+
+    def violation(self, state: np.ndarray) -> float:
+        return max(global_max(self._comm, self.excess(state)), 0.0)
+
+    def worst(self, state: np.ndarray) -> str:
+        """Where a bound is missed most, and by how much."""
+        nodes = self.excess(state) >= (violation := self.violation(state))
+        name = (
+            "state_upper" if any(self._comm.allgather((state > self.upper)[nodes].any())) else "state_lower"
+        )
+        return f"the state misses {name} by {violation:.3g} at {first_place(self._space, nodes)}"

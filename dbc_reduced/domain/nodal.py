@@ -1,0 +1,152 @@
+"""Data at the nodes of a space, as flat arrays, and the checks on them."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from ..errors import InputError
+from ..parallel import global_count
+from .algebra import flat, owned_size
+from .data import Datum, as_expression
+from .definedness import faults_of, functions_in, without_gaps
+from .topology import facet_nodes, is_continuous, node_coordinates, scalar_space, share_maximum
+
+
+def at_nodes(subject: str, datum: Datum, space: WithGeometry) -> np.ndarray:
+    """Where the datum jumps, the value midway between its least and its largest."""
+    least, most = range_at_nodes(subject, datum, space)
+    return least if least is most else np.where(least == most, least, least / 2 + most / 2)
+
+
+def range_at_nodes(
+    subject: str, datum: Datum, space: WithGeometry, facets: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest value that the cells at each node give it.
+
+    With a mask of boundary `facets`, only the cells behind those count.
+    """
+    if isinstance(datum, float):
+        values = np.full(owned_size(space), datum)
+        return values, values
+    if any(isinstance(t, ufl.classes.GeometricFacetQuantity) for t in traverse_unique_terminals(datum)):
+        raise InputError(subject, "must have values at the nodes, which facet quantities do not")
+    expression, scalars = as_expression(datum, space.value_shape), scalar_space(space)
+    if not _may_jump(expression, space.mesh()):
+        values = flat(fd.Function(space).interpolate(expression))
+        return values, values
+
+    broken = fd.FunctionSpace(space.mesh(), fd.BrokenElement(scalars.ufl_element()))
+    nodes, own = scalars.cell_node_map().values_with_halo, broken.cell_node_map().values_with_halo
+    if facets is not None:
+        local = scalars.finat_element.entity_closure_dofs()[space.mesh().topological_dimension - 1]
+        nodes, own = facet_nodes(scalars)[facets], facet_nodes(broken, local)[facets]
+    parts = list(expression) if space.value_shape else [expression]
+    sides = [fd.Function(broken).interpolate(part).dat.data_ro_with_halos[own] for part in parts]
+    least, most = (
+        np.column_stack([sign * _largest(scalars, nodes, sign * side) for side in sides]).ravel()
+        for sign in (-1, 1)
+    )
+    return least, most
+
+
+def _may_jump(expression: Expr, mesh: fd.MeshGeometry) -> bool:
+    per_cell = (ufl.classes.Derivative, ufl.classes.GeometricCellQuantity)
+    return any(
+        not is_continuous(mesh.coordinates.function_space())
+        if isinstance(node, ufl.SpatialCoordinate)
+        else isinstance(node, per_cell)
+        for node in unique_pre_traversal(expression)
+    ) or any(
+        f.ufl_element().family() != "Real" and not is_continuous(f.function_space())
+        for f in functions_in(expression)
+    )
+
+
+def _largest(space: WithGeometry, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    largest, undefined = fd.Function(space), fd.Function(space)
+    largest.dat.data_with_halos[:] = -np.inf
+    np.fmax.at(largest.dat.data_with_halos, nodes, values)
+    undefined.dat.data_with_halos[nodes[np.isnan(values)]] = 1
+    for function in (largest, undefined):
+        share_maximum(function)
+    return np.where(undefined.dat.data_ro > 0, np.nan, largest.dat.data_ro)
+
+
+def place(point: np.ndarray | list[float]) -> str:
+    return f"({', '.join(f'{c + 0.0:.6g}' for c in point)})"
+
+
+def first_place(space: WithGeometry, nodes: np.ndarray) -> str:
+    """The same one of the masked nodes on any partition."""
+    places = node_coordinates(space).dat.data_ro[nodes]
+    first = places[np.lexsort(places.T[::-1])[:1]].tolist()
+    return place(min(sum(space.mesh().comm.allgather(first), [])))
+
+
+def reject_nodes(subject: str, space: WithGeometry, faulty: np.ndarray, cause: str, cure: str = "") -> None:
+    """Raise, on all ranks, if any rank has a faulty value."""
+    nodes = faulty.reshape(-1, space.block_size).any(axis=1)
+    if count := global_count(space.mesh().comm, nodes):
+        others = f" and {count - 1} more" if count > 1 else ""
+        raise InputError(subject, f"{cause} at the node {first_place(space, nodes)}{others}{cure}")
+
+
+def require_defined_at_nodes(
+    subject: str, datum: Datum, space: WithGeometry, where: np.ndarray | bool
+) -> None:
+    if isinstance(datum, float):
+        return
+    for cause, condition in faults_of(datum).items():
+        faulty = range_at_nodes(subject, ufl.conditional(condition, 1.0, 0.0), space)[1] > 0
+        reject_nodes(subject, space, faulty & where, "is NaN", f": it takes {cause}")
+
+
+def require_finite(subject: str, space: WithGeometry, values: np.ndarray, where: np.ndarray | bool) -> None:
+    reject_nodes(subject, space, np.isnan(values) & where, "is NaN")
+    reject_nodes(
+        subject, space, np.isinf(values) & where, "is infinite", "; cap a singularity with min or max"
+    )
+
+
+def finite_at_nodes(
+    subject: str, datum: Datum, space: WithGeometry, where: np.ndarray | bool = True
+) -> np.ndarray:
+    require_defined_at_nodes(subject, datum, space, where)
+    values = at_nodes(subject, datum, space)
+    require_finite(subject, space, values, where)
+    return values
+
+
+def require_defined_in_cells(subject: str, expression: Expr, dx: ufl.Measure) -> None:
+    for cause, condition in faults_of(expression).items():
+        if fd.assemble(ufl.conditional(condition, 1.0, 0.0) * dx) != 0:
+            raise InputError(subject, f"is NaN inside a cell: it takes {cause}")
+    if (gaps := without_gaps(expression)[1]) is not None and not _branches(expression):
+        cell = first_place(gaps.function_space(), gaps.dat.data_ro > 0)
+        raise InputError(subject, f"is NaN in the cell at {cell}")
+
+
+def _branches(expression: Expr) -> bool:
+    return any(isinstance(node, ufl.classes.Conditional) for node in unique_pre_traversal(expression))
+
+
+def finite_integral(subject: str, form: ufl.Form) -> float:
+    value = float(fd.assemble(form))
+    if not math.isfinite(value):
+        raise InputError(subject, "is NaN, infinite or too large inside a cell")
+    return value
+
+
+def checked_coefficient(subject: str, datum: Datum, space: WithGeometry, dx: ufl.Measure) -> Expr:
+    """The datum as an expression in the shape of `space`, finite at its nodes and in the cells."""
+    finite_at_nodes(subject, datum, space)
+    expression = as_expression(datum, space.value_shape)
+    if not isinstance(datum, float):
+        require_defined_in_cells(subject, expression, dx)
+        finite_integral(subject, ufl.inner(expression, expression) * dx)
+    return expression

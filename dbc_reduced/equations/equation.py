@@ -1,0 +1,132 @@
+"""What a method may ask of a state equation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+from ..domain.algebra import dot, owned_size, padded
+from ..domain.boundary import Boundary
+from ..domain.dofs import Dofs
+from ..domain.quadrature import Quadrature
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A `mode` of the unknowns that the equation leaves free, such as a constant pressure.
+
+    The solution has weight·w = 0. The residual can vanish only if mode·residual does, which for a
+    control g is the condition row·g + offset = 0.
+    """
+
+    mode: np.ndarray
+    weight: np.ndarray
+    pinned: np.ndarray  # masks one unknown of the mode
+    row: np.ndarray
+    offset: float
+
+
+class Equation(ABC):
+    """F(w, g; v) = 0 for all v. The first part of the unknowns w is the state."""
+
+    SINGULAR = (
+        "the state operator is singular, so the state is not determined: the equation is at a resonance, "
+        "lacks a condition, or the mesh is too coarse for its elements"
+    )
+
+    takes: frozenset[str] = frozenset()  # the keywords that it honours, beyond those that every equation does
+    default_degree, has_vector_state = 1, False
+    subject = "equation"  # the keyword to blame if it cannot be solved
+    imposes_strongly = True  # the state equals g at the control nodes; otherwise the residual holds g
+    homogeneous = False  # F(0, 0; v) = 0
+    definite = False  # its Jacobian is symmetric positive definite
+    well_posed = False  # it needs no test for a resonance
+    solenoidal = False  # div u = 0
+    superposes = False  # the state is Eg + u_f, so one solve serves the state and the control's norm
+
+    def __init__(self, space: WithGeometry, rules: Quadrature, boundary: Boundary) -> None:
+        self.space, self.rules, self.boundary = space, rules, boundary
+        self.mesh, self.comm = boundary.mesh, boundary.mesh.comm
+        self.state_space = space if len(space) == 1 else fd.FunctionSpace(self.mesh, space[0].ufl_element())
+        self.state_size = owned_size(self.state_space)
+        self.gauges: list[Gauge] = []
+
+    @abstractmethod
+    def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
+        """If it holds g, it is linear in it, with coefficients that do not depend on w."""
+
+    @abstractmethod
+    def extension(self) -> "Equation":
+        """The equation of Eg, which the control norms measure."""
+
+    @cached_property
+    def dofs(self) -> Dofs:
+        return Dofs(self.space, self.boundary.periodicity)
+
+    @cached_property
+    def controlled(self) -> np.ndarray:
+        """Masks the unknowns that equal the control's value."""
+        return self._on_state(self.boundary.control_nodes) & self.imposes_strongly
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """Masks the unknowns that are controlled or fixed."""
+        return self.controlled | self._on_state(self.boundary.fixed_nodes)
+
+    def _on_state(self, nodes: np.ndarray) -> np.ndarray:
+        if self.boundary.space != self.state_space:
+            return np.zeros(self.dofs.size, dtype=bool)
+        return padded(self.boundary.per_component(nodes), self.dofs.size)
+
+    def fixed_values(self) -> np.ndarray:
+        """The unknowns at the fixed nodes, and zero at the others."""
+        fixed, values = self._on_state(self.boundary.fixed_nodes), np.zeros(self.dofs.size)
+        values[fixed] = self.boundary.fixed_values[np.flatnonzero(fixed)]
+        return values
+
+    def boundary_values(self, g: np.ndarray) -> np.ndarray:
+        """The held unknowns for this control, and zero at the others."""
+        values, controlled = self._fixed_values.copy(), np.flatnonzero(self.controlled)
+        values[controlled] = g[controlled]
+        return values
+
+    @cached_property
+    def _fixed_values(self) -> np.ndarray:
+        return self.fixed_values()
+
+    def gauged(self, w: np.ndarray) -> np.ndarray:
+        for gauge in self.gauges:
+            w = w - gauge.mode * dot(self.comm, gauge.weight, w) / dot(self.comm, gauge.weight, gauge.mode)
+        return w
+
+    def damping(self, k: np.ndarray) -> np.ndarray:
+        """‖u‖²_Γ / ‖g‖²_Γ for a boundary wave of number k."""
+        return np.ones_like(k)
+
+    @contextmanager
+    def eased(self, share: float) -> Iterator[bool]:
+        """Inside the block, an easier equation that becomes this one at `share` = 1. Says if there is one."""
+        yield False
+
+    def failure(self, share: float) -> str:
+        """The cause to give if Newton's method gets no further than `share`."""
+        return "Newton's method finds no state at the starting control; check the equation, or pass initial="
+
+    def dissipation(self, u: Expr) -> ufl.Form | None:
+        """The power that viscosity takes from a flow."""
+        return None
+
+    def fields(self, w: np.ndarray) -> dict[str, fd.Function]:
+        """What a solution keeps of the unknowns, beside the state."""
+        return {}
+
+    def constants(self) -> dict[str, float]:
+        """What a solution keeps of the coefficients."""
+        return {}

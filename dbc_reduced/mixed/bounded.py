@@ -1,0 +1,118 @@
+"""Newton's system under the bounds, by the primal-dual active set method."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import global_count, global_max
+from .active_set import FREE, LOWER, UPPER, ActiveSets
+from .lagrangian import Lagrangian
+from .saddle import SaddlePoint, SaddleSystem
+
+BOUND_ROUNDING = 1e-12
+STRETCH = 1e-14  # of the state's size: a spring this stiff is a bound
+STIFFENING = 30.0
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One solve. `defect` is its relative violation of the KKT conditions."""
+
+    point: SaddlePoint
+    defect: float
+    active: int
+    settled: bool
+    hopeless: bool = False  # the state's bounds cannot be met
+
+
+class BoundedProblem:
+    """The control is held at its bounds. The state is pulled to its own by springs that stiffen (Moreau–Yosida),
+    since holding it turns the system singular once more of its nodes are active than controls are free.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, start: np.ndarray | None) -> None:
+        self._lagrangian, self._comm = lagrangian, lagrangian.comm
+        pieces, (x, inner) = lagrangian.cost.pieces, lagrangian.blocks[:2]
+        self.lower, self.upper = np.full(lagrangian.size, -np.inf), np.full(lagrangian.size, np.inf)
+        self.lower[x], self.upper[x] = pieces.control.lower, pieces.control.upper
+        if (bounds := pieces.state_bounds) is not None:
+            self.lower[inner], self.upper[inner] = (
+                bounds.lower[bounds.solved_for],
+                bounds.upper[bounds.solved_for],
+            )
+        self.is_control = np.arange(lagrangian.size) < x.stop
+        self.side = np.where(self.is_control & (self.lower == self.upper), LOWER, FREE)
+        if start is not None:
+            self.side[x] = np.select([start <= self.lower[x], start >= self.upper[x]], [LOWER, UPPER], FREE)
+        self._stiffness = 0.0
+
+    def soften(self) -> None:
+        self._stiffness = 0.0
+
+    def passes(self, system: SaddleSystem) -> Iterator[Pass]:
+        """Until one has settled, or is hopeless."""
+        comm, sets, stretches = self._comm, ActiveSets(self._comm, self.side), []
+        self._stiffness = self._stiffness or self._softest(system)
+        while True:
+            sets.side, pinned = self._balanced(sets.side)
+            self.side = side = sets.side
+            active, values = (
+                side != FREE,
+                np.where(side == LOWER, self.lower, np.where(side == UPPER, self.upper, 0)),
+            )
+            sprung = active & ~self.is_control
+            point = system.solve(active & self.is_control | pinned, self._stiffness * sprung, values)
+            size = global_max(comm, abs(self._lagrangian.state_of(point.y)))
+            slack = BOUND_ROUNDING * np.where(
+                self.is_control, global_max(comm, abs(point.y[self.is_control])), size
+            )
+            below, above = ~active & (point.y < self.lower - slack), ~active & (point.y > self.upper + slack)
+            released = (side * point.multiplier > point.multiplier_rounding) & (
+                (self.lower < self.upper) | sprung
+            )
+            changing = global_count(comm, below | above | released) > 0
+            stretch = max(global_max(comm, abs(point.multiplier[sprung])), 0) / self._stiffness
+            beyond = abs(point.y - np.clip(point.y, self.lower, self.upper))[below | above]
+            pulls = abs(point.multiplier[released]) / (system.diagonal + self._stiffness * sprung)[
+                released
+            ].clip(1e-300)
+            worst = max(global_max(comm, np.concatenate([beyond, pulls])), stretch)
+            settled = not changing and stretch <= STRETCH * size
+            stretches += [] if changing else [stretch]
+            hopeless = not changing and len(stretches) > 5 and stretch > 0.99 * stretches[-3]
+            count = global_count(comm, active & self.is_control)
+            yield Pass(point, worst and worst / max(size, worst), count, settled, hopeless and not settled)
+            if settled or hopeless:
+                return
+            if changing:
+                sets.update(below, above, released)
+            else:
+                falling = len(stretches) > 1 and stretch < 2 * stretches[-2] / STIFFENING
+                self._stiffness *= STIFFENING ** (3 if falling else 1)
+                sets = ActiveSets(comm, side)
+
+    def _softest(self, system: SaddleSystem) -> float:
+        """Springs on all nodes that are together as stiff as the cost is along the longest wave."""
+        cost = self._lagrangian.cost
+        if cost.pieces.state_bounds is None:
+            return 1.0
+        return cost.stiffness_of_waves() / cost.pieces.equation.state_space.dim()
+
+    def _balanced(self, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where no free control changes a net flux, its multiplier is pinned, or controls are set free for it."""
+        lagrangian, x = self._lagrangian, self._lagrangian.blocks[0]
+        pieces, pinned, side = lagrangian.cost.pieces, np.zeros(lagrangian.size, dtype=bool), side.copy()
+        for gauge, balance in zip(pieces.equation.gauges, pieces.control.balances, strict=True):
+            if balance is not None and global_count(self._comm, balance.row[side[x] == FREE]) == 0:
+                values = np.where(
+                    side[x] == LOWER, self.lower[x], np.where(side[x] == UPPER, self.upper[x], 0)
+                )
+                flux = balance.flux(values)
+                if abs(flux) > 1e-13 * (
+                    self._comm.allreduce(abs(balance.row) @ abs(values)) + abs(balance.offset)
+                ):
+                    side[x][(side[x] * balance.row * flux > 0) & (self.lower < self.upper)[x]] = FREE
+            if balance is None or global_count(self._comm, balance.row[side[x] == FREE]) == 0:
+                pinned |= lagrangian.equations[0].dual.transposed(1.0 * gauge.pinned) > 0
+        return side, pinned

@@ -1,0 +1,132 @@
+"""L = objective(w) + λ/2 ‖g‖² + ψ·F(w, g) + φ·G(e), with the state equation F and the extension's G.
+
+All fields are images of one vector y of unknowns, so that w and e share their boundary values with g. Where
+the state is Eg + u_f, e and φ drop out. For the Poisson equation that leaves the paper's system.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..cost import Cost
+from ..domain.algebra import Embedding, first_index, times, with_diagonal
+from ..equations.equation import Equation
+from ..equations.residual import Residual
+from ..terms.term import Shifted, Term
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """The unknowns of one equation, and its multipliers."""
+
+    residual: Residual
+    primal: Embedding
+    offset: np.ndarray
+    dual: Embedding
+
+    def unknowns(self, y: np.ndarray) -> np.ndarray:
+        return self.primal.apply(y) + self.offset
+
+
+class Lagrangian:
+    """On each rank y holds x, then the other values of w and e, then ψ and φ. `blocks` are their slices."""
+
+    def __init__(self, cost: Cost, residuals: list[Residual], uncontrolled: np.ndarray | None) -> None:
+        self.cost, self.comm, control = cost, cost.comm, cost.pieces.control
+        equations = [residual.equation for residual in residuals]
+        primals = [
+            e.dofs.embedding(~np.any([e.held, *(g.pinned for g in e.gauges)], axis=0)) for e in equations
+        ]
+        duals = [equation.dofs.embedding(~equation.held) for equation in equations]
+        parts = [control.embedding, *primals, *duals]
+        ends = np.cumsum([0, *(part.size for part in parts)])
+        self.size, self.blocks = int(ends[-1]), [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        placed = [self._placed(part, block) for part, block in zip(parts, self.blocks, strict=True)]
+        self.g, count = placed[0], len(equations)
+        self.equations = [
+            Coupled(residual, self._joined(residual.equation, primal), residual.equation.fixed_values(), dual)
+            for residual, primal, dual in zip(
+                residuals, placed[1 : count + 1], placed[count + 1 :], strict=True
+            )
+        ]
+        self.is_dual = np.arange(self.size) >= self.blocks[count + 1].start
+        first, size = self.equations[0], equations[0].state_size
+        self.state = Embedding(
+            self.comm, first.primal.columns[:size], self.size, np.asarray(first.primal.weights)[:size]
+        )
+        self._state_offset = first.offset[:size]
+
+        self.penalty: Term = cost.penalty
+        self.measured = self.g if cost.pieces.norm.on_boundary else self.equations[-1].primal
+        if uncontrolled is not None:
+            self.penalty = Shifted(cost.penalty, uncontrolled - self._state_offset)
+        self.linear = first.residual.linear
+        self.quadratic, self.convex = (
+            self.linear and cost.objective.quadratic,
+            self.linear and cost.objective.convex,
+        )
+
+    def state_of(self, y: np.ndarray) -> np.ndarray:
+        return self.state.apply(y) + self._state_offset
+
+    def costs(self, y: np.ndarray) -> tuple[float, float]:
+        """The objective and the penalty."""
+        return self.cost.objective.evaluate(self.state_of(y))[0], self.penalty.evaluate(
+            self.measured.apply(y)
+        )[0]
+
+    def gradient(self, y: np.ndarray) -> np.ndarray:
+        """Term by term: their sum in one matrix can round a mass term away."""
+        result = self.state.transposed(self.cost.objective.evaluate(self.state_of(y))[1])
+        result += self.measured.transposed(self.penalty.evaluate(self.measured.apply(y))[1])
+        g = self.g.apply(y)
+        for coupled in self.equations:
+            residual, w, multiplier = coupled.residual, coupled.unknowns(y), coupled.dual.apply(y)
+            result += coupled.dual.transposed(residual.value(w, g))
+            result += coupled.primal.transposed(times(residual.jacobian(w), multiplier, transposed=True))
+            if residual.coupling is not None:
+                result += self.g.transposed(times(residual.coupling, multiplier, transposed=True))
+        return result
+
+    def hessian(self, y: np.ndarray) -> PETSc.Mat:
+        parts = [
+            (weight, self.state.restrict(m)) for weight, m in self.cost.objective.hessians(self.state_of(y))
+        ]
+        parts += [
+            (weight, self.measured.restrict(m)) for weight, m in self.penalty.hessians(self.measured.apply(y))
+        ]
+        for coupled in self.equations:
+            residual, w = coupled.residual, coupled.unknowns(y)
+            if (curvature := residual.curvature(w, coupled.dual.apply(y))) is not None:
+                parts.append((1.0, coupled.primal.restrict(curvature)))
+            for matrix, columns in ((residual.jacobian(w), coupled.primal), (residual.coupling, self.g)):
+                if matrix is not None:
+                    block = coupled.dual.matrix.transposeMatMult(matrix.matMult(columns.matrix))
+                    parts += [(1.0, block), (1.0, block.transpose(PETSc.Mat()))]
+        total = with_diagonal(parts[-1][1])
+        for weight, part in parts[:-1]:
+            total.axpy(weight, part)
+            part.destroy()
+        return total
+
+    def _placed(self, part: Embedding, block: slice) -> Embedding:
+        """The same map, from the block of y that holds its unknowns."""
+        starts = np.cumsum([0, *self.comm.allgather(part.size)])
+        shifts = np.array(self.comm.allgather(first_index(self.comm, self.size) + block.start)) - starts[:-1]
+        owners = np.clip(np.searchsorted(starts, part.columns, side="right") - 1, 0, self.comm.size - 1)
+        columns = np.where(part.columns < 0, -1, part.columns + shifts[owners])
+        return Embedding(self.comm, columns, self.size, np.broadcast_to(part.weights, columns.shape))
+
+    def _joined(self, equation: Equation, inner: Embedding) -> Embedding:
+        """With g at the controlled unknowns."""
+        columns, weights, controlled = (
+            inner.columns.copy(),
+            np.ones(len(inner.columns)),
+            np.flatnonzero(equation.controlled),
+        )
+        columns[controlled], weights[controlled] = (
+            self.g.columns[controlled],
+            np.asarray(self.g.weights)[controlled],
+        )
+        return Embedding(self.comm, columns, self.size, weights)

@@ -1,1 +1,0 @@
-"""The discrete problem that both methods solve. Nothing here solves a system."""

@@ -1,0 +1,1 @@
+"""What the state is to achieve."""

@@ -1,0 +1,34 @@
+"""What a method may ask of an objective."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..domain.readings import Readings
+from ..errors import InputError
+from ..terms.matrices import Matrices
+from ..terms.term import Term
+
+
+class Objective(ABC):
+    @abstractmethod
+    def terms(self, matrices: Matrices) -> list[Term]:
+        """Functions of the state, whose sum it is."""
+
+    def confirm(self, state: np.ndarray) -> None:  # noqa: B027
+        """Raise if the terms are not what the user wrote, at this state."""
+
+    def require_matrices(self) -> None:  # noqa: B027
+        """Raise if its terms cannot give their Hessians as matrices, which the mixed method needs."""
+
+    def overflow(self) -> InputError:
+        """The error to raise if the cost is not finite at the start."""
+        return InputError("problem", "its data are so large that the cost overflows")
+
+    def density(self, points: np.ndarray) -> np.ndarray | float:
+        """Near these boundary points, a weight c for which ∫ c δu² resembles its scattered terms."""
+        return 0.0
+
+    def readings(self, state: np.ndarray) -> Readings | None:
+        """What its sensors read at this state."""
+        return None

@@ -1,0 +1,220 @@
+"""The minimum of the quadratic model under the bounds and linear limits. It takes no PDE solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import Bounds, minimize, nnls
+
+from .box import Box, Point
+from .quasi_newton import Model
+
+REDUCTION, CLOSE = 0.02, 0.2
+STIFFNESSES = (1e2, 1e5, 1e8, 1e13)
+ROUNDS, CG_STEPS = 25, 60
+
+
+@dataclass(frozen=True)
+class Limits:
+    """values + rows·step ≤ 0, with estimates of the multipliers. Each row has unit length for P⁻¹."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    multipliers: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def penalty(self, step: np.ndarray, stiffness: float) -> tuple[float, np.ndarray]:
+        """The change of the augmented Lagrangian's term ‖(μ + σc)₊‖²/2σ along the step, and its gradient."""
+        change, level = stiffness * (self.rows @ step), self.multipliers + stiffness * self.values
+        before, after = np.maximum(level, 0), np.maximum(level + change, 0)
+        change = np.where((before > 0) & (after > 0), change, after - before)
+        return change @ (before + after) / (2 * stiffness), after @ self.rows
+
+
+def minimise_model(model: Model, box: Box, point: Point, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+    """The next x and the multipliers. L-BFGS-B finds the bounds that hold, from a Newton step as its guess."""
+    problem = _Subproblem(model, box.steps_from(point.x, 1.0), point.gradient, limits)
+    lagrangian = Point(point.x, point.cost, point.gradient + limits.multipliers @ limits.rows)
+    residual = box.projected_gradient(lagrangian, model.metric.diagonal)
+    size = max(
+        abs(residual / problem.root).max(),
+        limits.values.max(initial=0),
+        np.minimum(limits.multipliers, -limits.values).max(initial=0),
+    )
+    if size == 0:
+        return point.x, limits.multipliers
+    zero, free = np.zeros(len(residual)), (residual == lagrangian.gradient) & (box.lower < box.upper)
+    if len(limits):
+        guess, multipliers = problem.on_face(zero, free, STIFFNESSES[0])
+    else:
+        guess, multipliers = size * newton_step(model, point.gradient / size, free), limits.multipliers
+    step = problem.within_bounds(problem.box.clip(guess), size)
+    for stiffness in STIFFNESSES if len(limits) else [] if problem.is_close(step) else STIFFNESSES[:1]:
+        step, multipliers = problem.polished(step, stiffness)
+    return box.move(point.x, step, 1.0), multipliers
+
+
+def newton_step(model: Model, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Solve B d = −∇J on the free nodes by conjugate gradients, roughly, in the norm of B⁻¹."""
+    step, residual = np.zeros(len(gradient)), -gradient * free
+    direction, previous = step, np.inf
+    for _ in range(CG_STEPS):
+        guess = free * model.approximate_inverse(residual)
+        if not (square := residual @ guess) > (REDUCTION / 2) ** 2 * -(gradient @ step):
+            break
+        direction, previous = guess + square / previous * direction, square
+        image = free * model.apply(direction)
+        if not (curvature := direction @ image) > 0:
+            break
+        step, residual = step + square / curvature * direction, residual - square / curvature * image
+    return step
+
+
+class _Subproblem:
+    """Minimise ∇J·d + ½ d·Bd + the limits' penalty, over the box."""
+
+    def __init__(self, model: Model, box: Box, gradient: np.ndarray, limits: Limits) -> None:
+        self.model, self.box, self.gradient, self.limits = model, box, gradient, limits
+        self.root = np.sqrt(model.metric.diagonal)
+        self._face: _Face | None = None
+
+    def value(self, step: np.ndarray, stiffness: float) -> tuple[float, np.ndarray]:
+        curved, (penalty, push) = self.model.apply(step), self.limits.penalty(step, stiffness)
+        return step @ (self.gradient + 0.5 * curved) + penalty, self.gradient + curved + push
+
+    def within_bounds(self, guess: np.ndarray, size: float) -> np.ndarray:
+        """By L-BFGS-B, in variables that make the step and its gain of order one."""
+        unit = size / self.root
+        steps = self.box.steps_from(np.zeros(len(unit)), unit)
+
+        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.value(unit * z, STIFFNESSES[0])
+            return value / size / size, gradient / (size * self.root)
+
+        for start in (guess / unit, np.zeros_like(guess)):
+            result = minimize(
+                value_and_gradient,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=None if self.box.unbounded else Bounds(steps.lower, steps.upper),
+                options={"gtol": REDUCTION, "ftol": 0, "maxiter": 500, "maxcor": 5},
+            )
+            if result.fun < 0:
+                break
+        return self.box.move(np.zeros(len(unit)), result.x, unit)
+
+    def is_close(self, step: np.ndarray) -> bool:
+        """L-BFGS-B judges by the gradient, in which a mode of low curvature hardly shows."""
+        curved = self.model.apply(step)
+        residual = (self.gradient + curved) * ((step > self.box.lower) & (step < self.box.upper))
+        return bool(residual @ self.model.approximate_inverse(residual) <= CLOSE**2 * (step @ curved))
+
+    def polished(self, step: np.ndarray, stiffness: float) -> tuple[np.ndarray, np.ndarray]:
+        """Limits at neighbouring nodes are nearly parallel, which L-BFGS-B cannot resolve. So they are
+        solved for on the face that it found, and the face is corrected as the penalty stiffens.
+        """
+        box = self.box
+        free = (step > box.lower) & (step < box.upper)
+        for _ in range(ROUNDS):
+            while True:
+                goal, multipliers = self.on_face(step, free, stiffness)
+                beyond = (goal < box.lower) | (goal > box.upper)
+                if not beyond.any():
+                    break
+                step, reached = self._towards(step, goal, beyond, stiffness)
+                free = free & ~reached
+            step, curved = goal, self.model.apply(goal)
+            slope = (self.gradient + curved + multipliers @ self.limits.rows) / self.root
+            inwards = ~free & (box.lower < box.upper) & np.where(step <= box.lower, slope < 0, slope > 0)
+            released = inwards & (abs(slope) > REDUCTION * abs(curved / self.root).max())
+            if not released.any():
+                break
+            free = free | released
+        return step, multipliers
+
+    def _towards(
+        self, step: np.ndarray, goal: np.ndarray, beyond: np.ndarray, stiffness: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As far along the clipped path as still gains, and at least to the first bound."""
+        bound, share = self.box.clip(goal), np.full(len(step), np.inf)
+        share[beyond] = (bound - step)[beyond] / (goal - step)[beyond]
+        before = self.value(step, stiffness)[0]
+        for t in [*(t for t in (1, 0.5, 0.2, 0.05) if t > share.min()), share.min()]:
+            trial = np.where(share <= t, bound, self.box.clip(step + t * (goal - step)))
+            if self.value(trial, stiffness)[0] < before:
+                break
+        return trial, share <= t
+
+    def on_face(self, step: np.ndarray, free: np.ndarray, stiffness: float) -> tuple[np.ndarray, np.ndarray]:
+        """The minimum over the free nodes, in a subspace that grows by Newton steps until it is close."""
+        if self._face is None or (self._face.free != free).any():
+            self._face = _Face(self.model, self.limits.rows, free)
+        face, limits, held = self._face, self.limits, step * ~free
+        face.extend(step * free)
+        gradient, values = self.gradient + self.model.apply(held), limits.values + limits.rows @ held
+        for _ in range(ROUNDS):
+            moved, multipliers = face.minimum(
+                gradient, Limits(limits.rows, values, limits.multipliers), stiffness
+            )
+            curved = self.model.apply(moved)
+            residual = free * (gradient + curved + multipliers @ limits.rows)
+            energy = (held + moved) @ (curved + gradient - self.gradient)
+            if residual @ self.model.approximate_inverse(residual) <= REDUCTION**2 * energy:
+                break
+            if not face.extend(newton_step(self.model, residual / abs(residual).max(), free)):
+                break
+        return held + moved, multipliers
+
+
+class _Face:
+    """A subspace of the free nodes in which each limit can move. Its basis is orthonormal for B."""
+
+    def __init__(self, model: Model, rows: np.ndarray, free: np.ndarray) -> None:
+        self.free, self._model = free, model
+        self._basis = self._images = np.empty((0, len(free)))
+        if len(rows) == 0:
+            return
+        root = np.sqrt(model.metric.diagonal)
+        spanning = (
+            linalg.orth((root * free * model.metric.approximate_inverse(free * rows)).T, 1e-13).T
+            * free
+            / root
+        )
+        if len(spanning):
+            images = model.apply(spanning)
+            energies, vectors = linalg.eigh(spanning @ images.T)
+            kept = energies > 1e-14 * energies[-1]
+            scaling = (vectors[:, kept] / np.sqrt(energies[kept])).T
+            self._basis, self._images = scaling @ spanning, scaling @ images
+
+    def extend(self, direction: np.ndarray) -> bool:
+        """Returns False if the subspace holds it already."""
+        size = abs(direction).max()
+        if size == 0:
+            return False
+        for _ in range(2):
+            direction = direction - (self._images @ direction) @ self._basis
+        if abs(direction).max() <= 1e-9 * size:
+            return False
+        image = self._model.apply(direction := direction / abs(direction).max())
+        if not (energy := direction @ image) > 0:
+            return False
+        self._basis = np.vstack([self._basis, direction / np.sqrt(energy)])
+        self._images = np.vstack([self._images, image / np.sqrt(energy)])
+        return True
+
+    def minimum(
+        self, gradient: np.ndarray, limits: Limits, stiffness: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The dual problem is min ½‖h + Eμ‖² − c·μ + ‖μ − μ₀‖²/2σ over μ ≥ 0: least squares."""
+        effects, slope, root = self._basis @ limits.rows.T, self._basis @ gradient, np.sqrt(stiffness)
+        matrix = np.vstack([effects, np.eye(len(limits)) / root])
+        wanted = np.concatenate([-slope, limits.multipliers / root + root * limits.values])
+        if len(limits) == 0:
+            return -slope @ self._basis, limits.multipliers
+        size = abs(wanted).max() or 1.0
+        multipliers = size * nnls(matrix, wanted / size, maxiter=100 * len(limits) + 100)[0]
+        return -(slope + effects @ multipliers) @ self._basis, multipliers

@@ -1,0 +1,82 @@
+"""What the optimiser asks of Firedrake. Every rank takes part in each call."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+
+from ..cost import Cost
+from ..domain.algebra import first_index, flat, function_of, gathered
+from ..history import Monitor
+from ..optimize.box import Point
+from ..optimize.metric import Curvature
+from ..terms.yardstick import Yardstick
+from .curvature import CurvatureProbe
+from .functional import TapedCost
+from .limits import LimitOracle
+
+
+class PDEOracle:
+    """Vectors are whole on rank 0. `multiplier` is the Lagrangian's gradient at the owned unknowns."""
+
+    def __init__(self, cost: Cost, taped: TapedCost, monitor: Monitor) -> None:
+        self._cost, self._taped, self._monitor = cost, taped, monitor
+        self._comm, self._control, self._equation = cost.comm, cost.pieces.control, cost.pieces.equation
+        first = first_index(self._comm, len(self._control.lower))
+        self._owned = slice(first, first + len(self._control.lower))
+        self.limits, self._probe = LimitOracle(cost.pieces, taped), CurvatureProbe(cost)
+        self._settled: np.ndarray | None = None
+
+    def evaluate(self, x: np.ndarray) -> Point:
+        self.x, self._taped.load.values = x[self._owned], None
+        value = self._replay()
+        self.state = self._taped.state_block.unknowns[: self._equation.state_size]
+        self.limits.move_to(self.x, self.state)
+        return Point(x, value, gathered(self._comm, self._gradient))
+
+    def _replay(self) -> float:
+        value = float(self._taped.functional(self._as_function(self.x)))
+        self._gradient = flat(self._taped.functional.derivative())[self._control.owned]
+        self._adjoint_is_the_costs = True
+        return value
+
+    def _as_function(self, owned: np.ndarray) -> fd.Function:
+        values = np.zeros(len(self._control.owned))
+        values[self._control.owned] = owned
+        return function_of(self._control.space, values)
+
+    def curvature(self) -> Curvature:
+        return self._probe.at(self.state)
+
+    def hessian(self, direction: np.ndarray) -> np.ndarray:
+        action = self._taped.functional.hessian(self._as_function(direction[self._owned]))
+        return gathered(self._comm, flat(action)[self._control.owned])
+
+    def settle(self) -> tuple[Yardstick, tuple[float, float] | None]:
+        self._taped.state_solver.start_from(self._taped.state_block.unknowns)
+        before, self._settled = self._settled, self.state
+        told = before is None or self._equation.superposes
+        return self._cost.yardstick(self.state), None if told else self._cost.matrices.norms(
+            self.state - before
+        )
+
+    def record(self, cost: float, residual: float, active: int) -> str | None:
+        return self._monitor.record(cost, residual, active, self._taped.state_solver.solves)
+
+    def missed_limits(self, known: Sequence[int], most: int) -> list[int]:
+        return self.limits.missed(known, most)
+
+    def limit_values(self, keys: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        return self.limits.values(keys)
+
+    def limit_rows(self, keys: Sequence[int]) -> np.ndarray:
+        self._adjoint_is_the_costs &= all(key < 0 for key in keys)
+        return self.limits.rows(keys)
+
+    def weigh(self, keys: Sequence[int], multipliers: np.ndarray) -> None:
+        self.state_multiplier = self.limits.load(keys, multipliers)
+        loaded = any(key >= 0 and weight for key, weight in zip(keys, multipliers, strict=True))
+        if loaded or self._taped.load.values is not None or not self._adjoint_is_the_costs:
+            self._taped.load.values = self.state_multiplier
+            self._replay()
+        self.multiplier = self._gradient + self.limits.flux_pull(keys, multipliers)
