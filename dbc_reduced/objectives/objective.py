@@ -25,10 +25,6 @@ class Objective(ABC):
         """The error to raise if the cost is not finite at the start."""
         return InputError("problem", "its data are so large that the cost overflows")
 
-    def density(self, points: np.ndarray) -> np.ndarray | float:
-        """Near these boundary points, a weight c for which ∫ c δu² resembles its scattered terms."""
-        return 0.0
-
     def readings(self, state: np.ndarray) -> Readings | None:
         """What its sensors read at this state."""
         return None

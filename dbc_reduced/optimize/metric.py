@@ -9,6 +9,7 @@ from scipy import sparse
 from .spectrum import Operator, Spectrum, Symbol
 
 ZONE_RATIO = 20.0
+DENSE_LIMIT = {False: 640, True: 2100}  # unknowns, without and with a layer
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Curvature:
     weights: np.ndarray  # c₀ to c₃ at the control nodes
     certain: float  # a c₀ that it is known not to fall below
     on_constants: float  # its value for δu = 1
+    in_layer: sparse.csr_array | None = None  # a part of it, as a matrix on the nodes near the boundary
+    layered: np.ndarray | float = 0.0  # the part of the weights that this stands for
 
     def differs_from(self, other: "Curvature") -> bool:
         """By a factor of three."""
@@ -45,13 +48,29 @@ class LocalPart:
     replaces: float
 
 
+@dataclass(frozen=True)
+class LayerPart:
+    """The Hessian for waves that decay within the `thickness`."""
+
+    apply: Operator
+    thickness: float
+
+
 class NodalMetric:
     """For one value per node. P has the symbol p(k) = penalty(k) + Σ cⱼ responseⱼ(k)."""
 
-    def __init__(self, spectrum: Spectrum, symbols: Symbols, curvature: Curvature, local: LocalPart) -> None:
+    def __init__(self, spectrum: Spectrum, symbols: Symbols, curvature: Curvature, local: LocalPart, layer: LayerPart | None = None) -> None:
         self._local, self._scale, self._mass = local.matrix, local.scale, spectrum.mass
         weights, zero, k = curvature.weights, np.zeros(1), spectrum.local_wave_number
-        least = weights.min(axis=1)
+        explicit = weights - curvature.layered
+        least, self.layer = explicit.min(axis=1), layer
+        if layer is not None:
+            self._low_pass = spectrum.low_pass(1 / layer.thickness)
+            self._long_waves = [
+                (np.sqrt(c), spectrum.operator(response))
+                for c, response in zip(weights - explicit, symbols.responses, strict=True)
+                if c.any()
+            ]
 
         def symbol(c: np.ndarray) -> Symbol:
             return lambda k: (
@@ -74,7 +93,7 @@ class NodalMetric:
         )
         self._excesses = [
             (np.sqrt(c - c.min()), spectrum.operator(response))
-            for c, response in zip(weights, symbols.responses, strict=True)
+            for c, response in zip(explicit, symbols.responses, strict=True)
             if c.max() > 1.5 * c.min()
         ]
         level = np.log(symbol(weights)(np.sqrt(k.min() * spectrum.lowest_wave_number) + 0 * k))
@@ -98,7 +117,12 @@ class NodalMetric:
         result = self._uniform(scaled)
         for root, response in self._excesses:
             result += root * response(root * scaled)
-        return self._scale * self._mass * result + (self._local @ step.T).T
+        result = self._scale * self._mass * result + (self._local @ step.T).T
+        if self.layer is None:
+            return result
+        long = self._low_pass(step)
+        beyond = sum((root * response(root * long) for root, response in self._long_waves), 0 * long)
+        return result + self.layer.apply(step) + self._mass * self._low_pass(beyond)
 
     def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
         density = gradient / self._scale / self._mass
@@ -132,7 +156,14 @@ class Metric:
         self._squares: np.ndarray | float = 1.0 if frame is None else (frame**2).sum(axis=1)
         self.diagonal = np.repeat(nodal.diagonal, width) if frame is None else nodal.diagonal * self._squares
 
+        self.dense: np.ndarray | None = None  # P itself, while that is the cheaper way to apply it
+        if len(self.diagonal) <= DENSE_LIMIT[nodal.layer is not None]:
+            dense = self.apply(np.eye(len(self.diagonal)))
+            self.dense, self.diagonal = (dense + dense.T) / 2, self.diagonal if nodal.layer is None else dense.diagonal()
+
     def apply(self, step: np.ndarray) -> np.ndarray:
+        if self.dense is not None:
+            return step @ self.dense
         return self._by_component(self._with_inflow if self._normals is not None else self._nodal.apply, step)
 
     def _with_inflow(self, components: np.ndarray) -> np.ndarray:

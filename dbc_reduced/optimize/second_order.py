@@ -11,6 +11,7 @@ from ..terms.yardstick import Yardstick
 from . import preconditioned
 from .box import Box, Point
 from .descent import Descent
+from .quasi_newton import Model
 from .subproblem import Limits, minimise_model
 from .task import Oracle
 
@@ -36,8 +37,7 @@ def newton_step(descent: Descent, oracle: Oracle, tol: float) -> tuple[np.ndarra
         if error <= tol / 2 or expansion.actions >= MOST_ACTIONS:
             raise _Done
 
-    model = copy(descent.model)
-    model.quadratic = True
+    model = copy(descent.model) if descent.quadratic else Model(descent.model.metric, True)
     inner = Descent(expansion, descent.box.steps_from(point.x, 1.0), model, True, judge)
     with suppress(_Done):
         inner.start(expansion.evaluate(best[0]))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 Symbol = Callable[[np.ndarray], np.ndarray]
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -33,15 +33,8 @@ class Spectrum:
         count = max(1, round(np.log(largest / smallest) / np.log(SHIFT_RATIO)))
         self._shifts = smallest * (largest / smallest) ** ((np.arange(count) + 0.6) / count)
         self._samples = np.geomspace(smallest, largest, 16 * count)
-        self._factors = [
-            splu(
-                sparse.csc_array(laplacian + sparse.diags_array(shift * mass)),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
-            for shift in self._shifts
-        ]
+        self._laplacian = laplacian
+        self._factors = [self._factorised(shift) for shift in self._shifts]
         nodes = np.flatnonzero(body >= 0)
         self._floating = sparse.csr_array(
             (np.ones(len(nodes)), (body[nodes], nodes)), (body.max() + 2, len(body))
@@ -69,6 +62,15 @@ class Spectrum:
             return sum(filtered, heights[-1] * v)
 
         return apply
+
+    def low_pass(self, cut: float) -> Operator:
+        """v ↦ cut²/(k² + cut²) v."""
+        factor = self._factorised(cut**2)
+        return lambda v: cut**2 * factor.solve((self.mass * v).T).T
+
+    def _factorised(self, shift: float) -> SuperLU:
+        matrix = sparse.csc_array(self._laplacian + sparse.diags_array(shift * self.mass))
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def operator_with_constants(self, symbol: Symbol, at_zero: float) -> Operator:
         """The same, but constants get their own value, which can be far below that of any wave."""

@@ -11,7 +11,7 @@ from .quasi_newton import Model
 
 REDUCTION, CLOSE = 0.02, 0.2
 STIFFNESSES = (1e2, 1e5, 1e8, 1e13)
-ROUNDS, CG_STEPS = 25, 60
+ROUNDS, FACES, CG_STEPS = 25, 12, 60
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ def minimise_model(model: Model, box: Box, point: Point, limits: Limits) -> tupl
 
 def newton_step(model: Model, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Solve B d = −∇J on the free nodes by conjugate gradients, roughly, in the norm of B⁻¹."""
+    if (exact := model.solve_on(free, -gradient)) is not None:
+        return exact
     step, residual = np.zeros(len(gradient)), -gradient * free
     direction, previous = step, np.inf
     for _ in range(CG_STEPS):
@@ -109,8 +111,12 @@ class _Subproblem:
     def is_close(self, step: np.ndarray) -> bool:
         """L-BFGS-B judges by the gradient, in which a mode of low curvature hardly shows."""
         curved = self.model.apply(step)
-        residual = (self.gradient + curved) * ((step > self.box.lower) & (step < self.box.upper))
-        return bool(residual @ self.model.approximate_inverse(residual) <= CLOSE**2 * (step @ curved))
+        free = (step > self.box.lower) & (step < self.box.upper)
+        return bool(self._energy_of(free * (self.gradient + curved), free) <= CLOSE**2 * (step @ curved))
+
+    def _energy_of(self, residual: np.ndarray, free: np.ndarray) -> float:
+        exact = self.model.solve_on(free, residual)
+        return residual @ (self.model.approximate_inverse(residual) if exact is None else exact)
 
     def polished(self, step: np.ndarray, stiffness: float) -> tuple[np.ndarray, np.ndarray]:
         """Limits at neighbouring nodes are nearly parallel, which L-BFGS-B cannot resolve. So they are
@@ -118,8 +124,11 @@ class _Subproblem:
         """
         box = self.box
         free = (step > box.lower) & (step < box.upper)
+        faces = 0
         for _ in range(ROUNDS):
             while True:
+                if (faces := faces + 1) > FACES and not len(self.limits):  # any descent will do
+                    return step, self.limits.multipliers
                 goal, multipliers = self.on_face(step, free, stiffness)
                 beyond = (goal < box.lower) | (goal > box.upper)
                 if not beyond.any():
@@ -162,7 +171,7 @@ class _Subproblem:
             curved = self.model.apply(moved)
             residual = free * (gradient + curved + multipliers @ limits.rows)
             energy = (held + moved) @ (curved + gradient - self.gradient)
-            if residual @ self.model.approximate_inverse(residual) <= REDUCTION**2 * energy:
+            if self._energy_of(residual, free) <= REDUCTION**2 * energy:
                 break
             if not face.extend(newton_step(self.model, residual / abs(residual).max(), free)):
                 break

@@ -11,8 +11,9 @@ from ..cost import Cost
 from ..domain.algebra import gathered, times
 from ..domain.topology import is_continuous, node_coordinates, nodes_on
 from ..optimize.metric import Curvature
-from ..parallel import global_max
+from ..parallel import global_count, global_max
 from ..terms.term import Reach, Term
+from .layer import Layer
 
 NOISE = 1e-9
 
@@ -26,21 +27,35 @@ class CurvatureProbe:
         self._own = self._boundary.control_nodes & self._boundary.nodes.distinct
 
     def at(self, state: np.ndarray) -> Curvature:
-        weights = np.zeros((4, int(self._own.sum())))
-        certain, on_constants = np.zeros(weights.shape[1]), 0.0
+        weights, layered = np.zeros((2, 4, int(self._own.sum())))
+        certain, on_constants, rough = np.zeros(weights.shape[1]), 0.0, []
+        points = node_coordinates(self._boundary.scalars).dat.data_ro[self._own]
         for term in self._cost.objective.terms:
-            sums = self._on_hats(_finite(term.curvature(state, np.ones(len(state)))))
+            sums, own = self._on_hats(_finite(term.curvature(state, np.ones(len(state))))), 0 * weights
             on_constants += self._comm.allreduce(float(sums.sum()))
             if term.reach is Reach.POINTWISE:
-                certain += self._at_control_nodes(sums / self._hat_masses)
-            elif term.reach is not Reach.SCATTERED:
-                weights += self._split(term, sums, self._nodal(_finite(term.diagonal(state)))[self._own])
-        weights[0] += certain
-        points = node_coordinates(self._boundary.scalars).dat.data_ro[self._own]
-        weights[0] += sum(objective.density(points) for objective in self._cost.pieces.objectives)
+                own[0] = self._at_control_nodes(sums / self._hat_masses)
+                certain += own[0]
+            elif term.reach is Reach.SCATTERED:
+                own[0] = term.density(points)
+            else:
+                own = self._split(term, sums, self._nodal(_finite(term.diagonal(state)))[self._own])
+            weights += own
+            is_rough = global_count(self._comm, own[0 if term.reach is Reach.SCATTERED else 3]) > 0
+            if is_rough and self._space.block_size == 1 and self.layer.is_small:
+                rough.append(term)
+                layered += own
         return Curvature(
-            gathered(self._comm, weights.T).T, -global_max(self._comm, -certain), max(on_constants, 0)
+            gathered(self._comm, weights.T).T,
+            -global_max(self._comm, -certain),
+            max(on_constants, 0),
+            self.layer.hessian(rough, state) if rough else None,
+            gathered(self._comm, layered.T).T,
         )
+
+    @cached_property
+    def layer(self) -> Layer:
+        return Layer(self._cost)
 
     def _split(self, term: Term, sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """The sums show c₀ at the inner hats next to the boundary, and c₂ on it. The diagonal shows the rest."""

@@ -11,6 +11,7 @@ from ..optimize.task import Oracle
 from ..optimize.working_set import Unreachable
 from ..outcome import Outcome
 from ..parallel import global_count, lead
+from .curvature import CurvatureProbe
 from .functional import TapedCost
 from .linear_solver import Options
 from .oracle import PDEOracle
@@ -29,11 +30,12 @@ def solve_reduced(
     pieces, comm = cost.pieces, cost.comm
     control, equation = pieces.control, pieces.equation
     has_choice = global_count(comm, control.lower < control.upper) > 0 or pieces.state_bounds is not None
+    probe = CurvatureProbe(cost)
     preconditioner = (
-        Preconditioner(cost) if has_choice else None
+        Preconditioner(cost, probe) if has_choice else None
     )  # first, so that its scratch memory is free again
     taped = TapedCost(cost, options, lent)
-    oracle, linear = PDEOracle(cost, taped, monitor), taped.state_solver.residual.linear
+    oracle, linear = PDEOracle(cost, taped, monitor, probe), taped.state_solver.residual.linear
     structure = Structure(
         linear and cost.objective.quadratic,
         linear and cost.objective.convex,

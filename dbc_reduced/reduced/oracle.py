@@ -19,12 +19,12 @@ from .limits import LimitOracle
 class PDEOracle:
     """Vectors are whole on rank 0. `multiplier` is the Lagrangian's gradient at the owned unknowns."""
 
-    def __init__(self, cost: Cost, taped: TapedCost, monitor: Monitor) -> None:
+    def __init__(self, cost: Cost, taped: TapedCost, monitor: Monitor, probe: CurvatureProbe) -> None:
         self._cost, self._taped, self._monitor = cost, taped, monitor
         self._comm, self._control, self._equation = cost.comm, cost.pieces.control, cost.pieces.equation
         first = first_index(self._comm, len(self._control.lower))
         self._owned = slice(first, first + len(self._control.lower))
-        self.limits, self._probe = LimitOracle(cost.pieces, taped), CurvatureProbe(cost)
+        self.limits, self._probe = LimitOracle(cost.pieces, taped), probe
         self._settled: np.ndarray | None = None
 
     def evaluate(self, x: np.ndarray) -> Point:

@@ -6,7 +6,8 @@ from scipy import sparse
 from ..controls.norms import extension_mass, extension_stiffness
 from ..cost import Cost
 from ..domain.algebra import gathered
-from ..optimize.metric import Curvature, LocalPart, Metric, NodalMetric, Symbols
+from ..optimize.metric import Curvature, LayerPart, LocalPart, Metric, NodalMetric, Symbols
+from .curvature import CurvatureProbe
 from .surface import Surface
 
 # Fitted to the exact Hessians of uniform, graded and stretched meshes.
@@ -17,7 +18,8 @@ EXACT_SHARE = 0.99  # of an L2(Γ) penalty; the rest keeps the symbol positive
 class Preconditioner:
     """All ranks construct it; `metric` is for rank 0."""
 
-    def __init__(self, cost: Cost) -> None:
+    def __init__(self, cost: Cost, probe: CurvatureProbe) -> None:
+        self._probe = probe
         self._pieces, self._surface = cost.pieces, Surface(cost)
         frame = cost.pieces.control.frame
         self._frame = None if frame is None else gathered(cost.comm, frame)
@@ -31,7 +33,7 @@ class Preconditioner:
             lambda k: k**2 * damping(k),
         ]
         symbols = Symbols(self._penalty, responses, self._least_mass, self._mass, self._stiffness)
-        nodal = NodalMetric(self._surface.spectrum, symbols, curvature, self._local_part(curvature))
+        nodal = NodalMetric(self._surface.spectrum, symbols, curvature, self._local_part(curvature), self._layer_part(curvature))
         return Metric(
             nodal,
             curvature,
@@ -55,12 +57,18 @@ class Preconditioner:
     def _penalty(self, k: np.ndarray) -> np.ndarray:
         return self._pieces.lam * self._pieces.norm.symbol(k, self._surface.depth)
 
+    def _layer_part(self, curvature: Curvature) -> LayerPart | None:
+        if (hessian := curvature.in_layer) is None:
+            return None
+        layer = self._probe.layer
+        return LayerPart(lambda waves: layer.pulled_back(hessian, waves), layer.volume / self._surface.mass.sum())
+
     def _local_part(self, curvature: Curvature) -> LocalPart:
         surface, lam, norm = self._surface, self._pieces.lam, self._pieces.norm
         exact, k = EXACT_SHARE * lam * norm.on_boundary, surface.spectrum.local_wave_number
         if surface.cell_depth is None:
             return LocalPart(exact * surface.exact_mass, np.ones(len(k)), exact)
-        tracking, slope, edge, flux = curvature.weights * self._pieces.equation.damping(k)
+        tracking, slope, edge, flux = (curvature.weights - curvature.layered) * self._pieces.equation.damping(k)
         weight, free_mass = lam * norm.mass + tracking, self._mass(k)
 
         # A hat function that is hemmed in by other boundary nodes, as on an edge, hardly spreads.

@@ -41,6 +41,10 @@ class Term(ABC):
             (weight * matrix.getDiagonal().array for weight, matrix in self.hessians(x)), np.zeros(len(x))
         )
 
+    def density(self, points: np.ndarray) -> np.ndarray | float:
+        """Near these boundary points, a weight c for which ∫ c δu² resembles a scattered Hessian."""
+        return 0.0
+
 
 class Sum(Term):
     def __init__(self, terms: Sequence[Term]) -> None:
