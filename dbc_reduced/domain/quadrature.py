@@ -6,7 +6,9 @@ import firedrake as fd
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .data import Datum
@@ -18,7 +20,7 @@ _ROUGH = (classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs)
 
 def polynomial_degree(expression: Datum) -> int:
     """UFL's estimate, raised where it overlooks a jump or a kink inside a cell."""
-    expression = ufl.as_ufl(expression)
+    expression = apply_algebra_lowering(ufl.as_ufl(expression))
     degree = estimate_total_polynomial_degree(expression)
     return max(degree, 3) if any(isinstance(e, _ROUGH) for e in unique_pre_traversal(expression)) else degree
 
@@ -32,7 +34,7 @@ def is_polynomial(expression: Expr) -> bool:
         smooth = isinstance(node, (classes.MathFunction, classes.Atan2, *_ROUGH))
         return smooth and estimate_total_polynomial_degree(node) > 0
 
-    return not any(map(spoils, unique_pre_traversal(expression)))
+    return not any(map(spoils, unique_pre_traversal(apply_algebra_lowering(expression))))
 
 
 class Quadrature:
