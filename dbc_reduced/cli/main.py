@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 from ..errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
+from ..stages import announce
 from .options import parse_arguments
+from .progress import Progress
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,14 +23,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with redirect_stdout(sys.stdout if _speaks() else io.StringIO()):
             command, file, options = parse_arguments(arguments)
-        from .commands import run
+        with Progress(_speaks()) as progress:
+            announce("loading Firedrake")
+            from .commands import run
 
-        with warnings.catch_warnings():
-            for category in (ConvergenceWarning, MeshWarning):
-                warnings.simplefilter("always", category)
-            warnings.filterwarnings("ignore", module="loopy")  # harmless overflows, on hexahedra
-            warnings.showwarning = lambda message, *_: _report("warning", message)
-            return run(command, file, options)
+            with warnings.catch_warnings(), progress.watching_compilers():
+                for category in (ConvergenceWarning, MeshWarning):
+                    warnings.simplefilter("always", category)
+                warnings.filterwarnings("ignore", module="loopy")  # harmless overflows, on hexahedra
+                warnings.showwarning = lambda message, *_: _report("warning", message)
+                return run(command, file, options, progress)
     except InputError as error:
         _report("error", error)
         if own_process and "h5py" in sys.modules:
@@ -53,4 +57,4 @@ def _report(kind: str, message: object) -> None:
     if _speaks():
         line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message))
         start = "\r\033[K" if sys.stderr.isatty() else ""  # over the progress line
-        print(f"{start}dbc-reduced: {kind}: {line}", file=sys.stderr, flush=True)
+        print(f"{start}dbc-reduced: {kind}: {line}\n", end="", file=sys.stderr, flush=True)  # in one piece

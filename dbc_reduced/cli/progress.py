@@ -1,33 +1,102 @@
 """Progress on a terminal."""
 
-import shutil
+import logging
+import os
+import signal
+import subprocess
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Self
 
-from tqdm import tqdm
+from ..stages import listening
+from . import ticker
 
-from ..history import Iteration
+if TYPE_CHECKING:
+    from ..history import Iteration
 
 
 class Progress:
     """One line on standard error that goes away afterwards. In a pipe it shows nothing."""
 
     def __init__(self, speaks: bool) -> None:
-        quiet = not (speaks and sys.stderr.isatty())
-        columns, rows = shutil.get_terminal_size()  # tqdm shows nothing if a terminal reports no size
-        self._line = tqdm(
-            bar_format="[{elapsed}] {desc}", leave=False, disable=quiet, ncols=columns, nrows=rows
-        )
-        self._solves = 0
+        self._shown, self._started = speaks and sys.stderr.isatty(), time.monotonic()
+        self._stage, self._solves, self._kernels = "", 0, 0
+        self._pipe: int | None = None
+        self._listening, self._ticking = ExitStack(), ExitStack()
 
-    def stage(self, text: str) -> None:
-        self._line.set_description_str(text)
+    def __enter__(self) -> Self:
+        self._listening.enter_context(listening(self._begin))
+        self._start_ticker()
+        return self
 
-    def __call__(self, entry: Iteration) -> None:
+    def __exit__(self, *_: object) -> None:
+        self._listening.close()
+        self._stop_ticker()
+
+    def __call__(self, entry: "Iteration") -> None:
         self._solves += entry.iteration == 0
         which = f"solve {self._solves}, " if self._solves > 1 else ""
-        self.stage(
+        self._begin(
             f"{which}iteration {entry.iteration}, residual {entry.residual:.1e}, {entry.active} active nodes"
         )
 
-    def close(self) -> None:
-        self._line.close()
+    @contextmanager
+    def hidden(self) -> Iterator[None]:
+        """The line is gone while the block prints, and comes back with the next stage."""
+        self._stop_ticker()
+        yield
+        self._start_ticker()
+
+    @contextmanager
+    def watching_compilers(self) -> Iterator[None]:
+        """Firedrake's two compilers log their work, which they do only for a kernel that no cache holds."""
+        with ExitStack() as undo:
+            for name in ("tsfc", "pyop2") if self._shown else ():
+                logger = logging.getLogger(name)
+
+                def notice(record: logging.LogRecord, level: int = logger.getEffectiveLevel()) -> bool:
+                    self._notice(str(record.msg))
+                    return record.levelno >= level
+
+                undo.callback(logger.setLevel, logger.level)
+                undo.callback(logger.removeFilter, notice)
+                logger.setLevel(min(logging.INFO, logger.getEffectiveLevel()))
+                logger.addFilter(notice)
+            yield
+
+    def _notice(self, message: str) -> None:
+        if message.endswith("Compiling wrapper...done"):
+            self._kernels += 1
+            self._send(self._stage)
+        elif "compute_form_data finished" in message or "Compiling wrapper" in message:
+            self._send(f"compiling kernel {self._kernels + 1}; {self._stage}")
+
+    def _begin(self, stage: str) -> None:
+        self._stage = stage
+        self._send(stage)
+
+    def _send(self, text: str) -> None:
+        if self._pipe is not None:
+            line = "".join(c if c.isprintable() else " " for c in text[:500])
+            with suppress(BlockingIOError):  # a terminal that is held up must not hold up the solve
+                os.write(self._pipe, f"{line}\n".encode())
+
+    def _start_ticker(self) -> None:
+        if not self._shown:
+            return
+        reader, writer = os.pipe()
+        os.set_blocking(writer, False)
+        self._ticking.callback(os.close, reader)  # kept open, since PETSc aborts on a pipe without a reader
+        command = [sys.executable, "-I", "-S", ticker.__file__, repr(self._started)]
+        signals = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # it is to outlast Ctrl-C
+        with suppress(OSError):  # the solve needs no clock
+            self._ticking.enter_context(subprocess.Popen(command, stdin=reader, stderr=sys.stderr))
+        self._ticking.callback(os.close, writer)
+        self._pipe = writer
+        signal.pthread_sigmask(signal.SIG_SETMASK, signals)
+
+    def _stop_ticker(self) -> None:
+        self._pipe = None
+        self._ticking.close()

@@ -1,7 +1,7 @@
 """A series of solves."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import overload
 
 from ..solution import Solution
 from ..tables import shown, table
@@ -19,17 +19,24 @@ class Steps(Sequence[Solution]):
     def __len__(self) -> int:
         return len(self.steps)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Solution, ...]: ...
+
+    def __getitem__(self, index: int | slice) -> Solution | tuple[Solution, ...]:
         return self.steps[index]
 
     @property
     def converged(self) -> bool:
         return all(solution.converged for solution in self.steps)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         """The figures that `--json` prints."""
         return {"converged": self.converged, "steps": self._rows}
 
     def __repr__(self) -> str:
-        columns = [*self._columns, "cost", "state_h1", "converged", "pde_solves", "seconds"]
+        own = [name for name in self._columns if name in self._rows[0]]
+        columns = [*own, "cost", "state_h1", "converged", "pde_solves", "seconds"]
         return table([[shown(name, row[name]) for name in columns] for row in self._rows], columns)

@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,8 +22,11 @@ class _Stranded(OSError):
 
 
 @contextmanager
-def staged(folder: Path, comm: MPI.Comm, subject: Path | None = None) -> Iterator[Path]:
-    """A scratch directory. If the block succeeds, all its files move into `folder`; otherwise none.
+def staged(
+    folder: Path, comm: MPI.Comm, subject: Path | None = None, obsolete: Sequence[str] = ()
+) -> Iterator[Path]:
+    """A scratch directory. If the block succeeds, all its files move into `folder` and the `obsolete` ones
+    leave it; otherwise nothing changes.
 
     An `OSError` becomes an `InputError` that names `subject`, or else the folder.
     """
@@ -34,7 +37,7 @@ def staged(folder: Path, comm: MPI.Comm, subject: Path | None = None) -> Iterato
             yield scratch / "new"
             on_root(comm, lambda: _flush_to_disk(scratch / "new"))
             with deferred_interrupt(insist=False):
-                on_root(comm, lambda: _move_in(scratch, folder))
+                on_root(comm, lambda: _move_in(scratch, folder, obsolete))
         finally:
             _unfinished.discard(scratch)
             if comm.rank == 0 and not isinstance(sys.exception(), _Stranded):
@@ -70,19 +73,20 @@ def _flush_to_disk(folder: Path) -> None:
             os.fsync(file.fileno())
 
 
-def _move_in(scratch: Path, folder: Path) -> None:
+def _move_in(scratch: Path, folder: Path, obsolete: Sequence[str]) -> None:
     files = sorted((scratch / "new").iterdir())
     for file in files:
         if (folder / file.name).is_dir():
             raise OSError(f"{file.name} in it is a directory")
+    leaving = {*obsolete, *(file.name for file in files if len(files) > 1)}  # a single file needs no way back
+    planned = [
+        (folder / name, scratch / "old" / name) for name in sorted(leaving) if (folder / name).exists()
+    ]
     moves: list[tuple[Path, Path]] = []
     try:
-        for file in files:
-            place = folder / file.name
-            aside = [(place, scratch / "old" / file.name)] if place.exists() and len(files) > 1 else []
-            for source, destination in [*aside, (file, place)]:
-                source.replace(destination)
-                moves.append((source, destination))
+        for source, destination in [*planned, *((file, folder / file.name) for file in files)]:
+            source.replace(destination)
+            moves.append((source, destination))
     except OSError as error:
         try:
             for source, destination in reversed(moves):

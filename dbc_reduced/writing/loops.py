@@ -4,46 +4,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .sampling import Samples
+from .samples import Samples
 
 
 @dataclass(frozen=True)
 class Loop:
-    """Its last point is its first node again."""
+    """The start and the end of each edge in turn, as places in `Samples.boundary.ravel()`."""
 
-    points: np.ndarray
+    corners: np.ndarray
     arc_length: np.ndarray
     crosses_seam: bool  # and ends a period away from its start, so that it encloses nothing
+
+    def node_lengths(self, stepwise: bool) -> np.ndarray:
+        """The arc length of each corner's control node. That of a stepwise control is the edge's middle."""
+        return self.arc_length.reshape(-1, 2).mean(axis=1).repeat(2) if stepwise else self.arc_length
 
 
 def boundary_loops(samples: Samples) -> list[Loop]:
     """Each from its lower left, counter-clockwise or else up the axes, and the longest first."""
-    edges, node_of = samples.boundary.tolist(), samples.nodes
-    unused: dict[int, list[int]] = {}  # the edges at each node
-    for number, ends in enumerate(node_of[samples.boundary].tolist()):
-        for node in ends:
-            unused.setdefault(node, []).append(number)
-    corners = np.unique(samples.boundary)
-    x, y = samples.points[corners].T
+    places, node_of = (
+        samples.points[samples.boundary.ravel()],
+        samples.nodes[samples.boundary.ravel()].tolist(),
+    )
+    unused: dict[int, list[int]] = {}  # the corners at each node
+    for corner, node in enumerate(node_of):
+        unused.setdefault(node, []).append(corner)
+    x, y = places.T
     loops = []
-    for start in node_of[corners[np.lexsort([y, x + y])]].tolist():
+    for start in (node_of[corner] for corner in np.lexsort([y, x + y])):
         while unused[start]:
-            path: list[list[int]] = []
+            path: list[int] = []
             node = start
             while not path or node != start:
-                number = unused[node].pop()
-                path.append(edges[number] if node_of[edges[number][0]] == node else edges[number][::-1])
-                node = node_of[path[-1][1]]
-                unused[node].remove(number)
-            loops.append(_loop(samples.points, np.array(path)))
+                corner = unused[node].pop()
+                path += [corner, corner ^ 1]  # the two ends of edge k are 2k and 2k + 1
+                node = node_of[path[-1]]
+                unused[node].remove(path[-1])
+            loops.append(_loop(places, np.array(path)))
     # Loops of equal length keep their order, whatever their rounding errors.
     return sorted(loops, key=lambda loop: -float(f"{loop.arc_length[-1]:.10g}"))
 
 
-def _loop(points: np.ndarray, edges: np.ndarray) -> Loop:
-    steps = points[edges[:, 1]] - points[edges[:, 0]]
+def _loop(places: np.ndarray, corners: np.ndarray) -> Loop:
+    steps = places[corners[1::2]] - places[corners[::2]]
     lengths, (x, y) = np.linalg.norm(steps, axis=1), steps.cumsum(axis=0).T
     crosses_seam = bool(np.hypot(x[-1], y[-1]) > 1e-6 * lengths.sum())
     if not (x[-1] + y[-1] > 0 if crosses_seam else x[:-1] @ y[1:] > x[1:] @ y[:-1]):
-        edges, lengths = edges[::-1, ::-1], lengths[::-1]
-    return Loop(np.append(edges[:, 0], edges[-1, 1]), np.append(0, lengths.cumsum()), crosses_seam)
+        corners, lengths = corners[::-1], lengths[::-1]
+    return Loop(corners, np.append(0, lengths.cumsum()).repeat(2)[1:-1], crosses_seam)

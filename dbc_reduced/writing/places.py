@@ -1,17 +1,23 @@
 """Where nodes lie. On a periodic mesh that depends on the cell from which one looks."""
 
+import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..domain.topology import basis_at, reference_nodes, scalar_space
 
 
+def at_cell_nodes(function: fd.Function, space: WithGeometry) -> np.ndarray:
+    """For each cell, those of the halo included, the function's values at the nodes of `space`."""
+    weights = basis_at(scalar_space(function.function_space()), reference_nodes(space))
+    weights[abs(weights) < 1e-14] = 0  # so that a side at x = 0 stays there
+    values = function.dat.data_ro_with_halos[function.cell_node_map().values_with_halo]
+    return values @ weights.T if values.ndim == 2 else weights @ values
+
+
 def places_in_cells(space: WithGeometry) -> np.ndarray:
     """Where each owned cell has its nodes."""
-    mesh = space.mesh()
-    weights = basis_at(scalar_space(mesh.coordinates.function_space()), reference_nodes(space))
-    weights[abs(weights) < 1e-14] = 0  # so that a side at x = 0 stays there
-    return weights @ mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+    return at_cell_nodes(space.mesh().coordinates, space)[: space.mesh().cell_set.size]
 
 
 def unfolded(cells: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

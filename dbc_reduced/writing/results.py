@@ -1,34 +1,37 @@
 """The files of a result directory."""
 
-import csv
 import json
 import math
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ..parallel import failing_together
-from ..solution import Solution
+from ..parallel import failing_together, on_root
+from ..solution import Solution, details_of
+from ..stages import announce
 from .atomic import staged
 from .checkpoint import write_checkpoint
-from .loops import boundary_loops
-from .sampling import Samples, sample
-from .vtu import write_vtu
+from .columns import control_columns, sensor_columns, write_columns, write_rows
+from .leftovers import FURTHER_FILES, checksums, leftovers
+from .samples import Samples
+from .sampling import sample
+from .vtu import write_facets_vtu, write_vtu
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PACKAGES = ("dbc-reduced", "firedrake", "pyadjoint-ad", "petsc4py", "scipy", "numpy", "meshio", "matplotlib")
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """Valid JSON, in which a figure that is not finite is null."""
     return json.dumps(_finite(value), indent=2, allow_nan=False)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -36,53 +39,41 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_results(folder: Path, solution: Solution, summary: dict[str, Any], figures: dict[str, Any]) -> None:
+def write_results(
+    folder: Path,
+    solution: Solution,
+    summary: Mapping[str, object],
+    figures: Mapping[str, "Figure | None"],
+    uncontrolled: Solution | None = None,
+) -> None:
     """Write one solution, with the summary of the run that it ends and that run's own figures."""
     from .pictures.solution import separate_pictures  # Matplotlib is slow to import
 
     comm = solution.state.function_space().mesh().comm
     versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
-    samples = sample(solution)
-    with staged(folder, comm) as scratch:
+    samples, before = sample(solution), None if uncontrolled is None else sample(uncontrolled)
+    with staged(folder, comm, obsolete=on_root(comm, lambda: leftovers(folder))) as scratch:
+        announce("writing solution.h5")
         write_checkpoint(solution, scratch / "solution.h5")
         with failing_together(comm):
             if samples is not None:
-                (scratch / "summary.json").write_text(as_json(summary | {"versions": versions}) + "\n")
-                _write_csv(scratch / "history.csv", map(asdict, solution.history))
-                _write_csv(scratch / "control.csv", _control_rows(samples))
-                if "steps" in summary:
-                    _write_csv(scratch / "steps.csv", summary["steps"])
-                write_vtu(scratch / "fields.vtu", samples)
-                for name, figure in (separate_pictures(solution, samples) | figures).items():
+                announce("writing the tables and fields.vtu")
+                _write_numbers(scratch, solution, samples)
+                if isinstance(steps := summary.get("steps"), list):
+                    write_rows(scratch / "steps.csv", steps)
+                announce("writing the pictures")
+                for name, figure in {**separate_pictures(solution, samples, before), **figures}.items():
+                    assert figure is not None
                     figure.savefig(scratch / f"{name}.png")
+                record = {"versions": versions, FURTHER_FILES: checksums(scratch)}
+                (scratch / "summary.json").write_text(as_json({**summary, **record}) + "\n")
 
 
-def _write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    listed = list(rows)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, listed[0], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(listed)
-
-
-def _control_rows(samples: Samples) -> Iterable[dict[str, Any]]:
-    """One row per control node; in 2D, in their order along the boundary."""
-    values, points = samples.values, samples.points
-    places: list[tuple[int, dict[str, float]]] = []
-    if samples.shape.dimension == 2:
-        for number, loop in enumerate(boundary_loops(samples), 1):
-            along = zip(loop.points, loop.arc_length, strict=True)
-            places += [(point, {"loop": number, "arc_length": length}) for point, length in along]
-    else:
-        surface = np.unique(samples.boundary)
-        places = [(point, {}) for point in surface[np.lexsort(points[surface].T)]]
-    unlisted = values["controlled"] > 0
-    for point, place in places:
-        if unlisted[samples.nodes[point]]:
-            unlisted[samples.nodes[point]] = False
-            yield (
-                dict(zip("xyz", points[point], strict=False))
-                | {name: values[name][point] for name in ("control", "lower", "upper", "multiplier")}
-                | {name: int(values[name][point]) for name in ("active_lower", "active_upper")}
-                | place
-            )
+def _write_numbers(folder: Path, solution: Solution, samples: Samples) -> None:
+    write_rows(folder / "history.csv", map(asdict, solution.history))
+    write_columns(folder / "control.csv", control_columns(samples))
+    if (readings := details_of(solution).readings) is not None:
+        write_columns(folder / "sensors.csv", sensor_columns(readings))
+    write_vtu(folder / "fields.vtu", samples)
+    if samples.traces:
+        write_facets_vtu(folder / "control.vtu", samples)

@@ -1,18 +1,21 @@
-"""A solution as plain arrays on rank 0, for pictures and files."""
+"""Gathering the fields of a solution on rank 0."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import permutations
 
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..domain.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
-from ..domain.topology import node_coordinates, reference_nodes
+from ..domain.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, facets_of
+from ..domain.topology import is_continuous, node_coordinates, reference_nodes, scalar_space
 from ..isolation import private_tape
-from ..solution import FIELDS, Solution, details_of
-from .places import places_in_cells, unfolded
+from ..solution import Solution
+from .joins import joined_seams
+from .limits import limits_reached
+from .places import at_cell_nodes, places_in_cells, unfolded
+from .record import functions_of
+from .samples import Samples
+from .traces import is_trace
 
 _SHAPES = {
     "triangle": TRIANGLE,
@@ -21,70 +24,91 @@ _SHAPES = {
     "hexahedron": HEXAHEDRON,
 }
 _BOX = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
-
-
-@dataclass(frozen=True)
-class Samples:
-    """The values at all nodes. A cell of higher degree is cut into linear cells between its nodes.
-
-    Point k is node k. A node on a periodic seam lies in several places, and its further points come last.
-    """
-
-    shape: Shape
-    points: np.ndarray
-    nodes: np.ndarray  # of each point
-    cells: np.ndarray
-    boundary: np.ndarray  # the facets of the linear cells on the domain's boundary, which a seam is not
-    values: dict[str, np.ndarray]
-
-    @cached_property
-    def surface(self) -> np.ndarray:
-        """The facets that one sees from outside: the boundary, and both sides of each seam."""
-        if len(self.points) == self.nodes.max() + 1:
-            return self.boundary
-        facets = facets_of(self.shape, self.cells)
-        first, count, _ = distinct_rows(facets)
-        return facets[first[count == 1]]
+_UNSEEN = ("reaction", "held", "distinct")
 
 
 @private_tape()
 def sample(solution: Solution) -> Samples | None:
     """All ranks call this; only rank 0 gets the result."""
-    space = solution.state.function_space()
-    mesh = space.mesh()
-    shape = _SHAPES[mesh.ufl_cell().cellname]
-    functions = {name: getattr(solution, name) for name in FIELDS} | details_of(solution).inputs
-    continuous = mesh.coordinates.ufl_element() in fd.H1
+    mesh, functions = solution.state.function_space().mesh(), functions_of(solution)
+    broken = not is_continuous(solution.state.function_space())
+    space = fd.FunctionSpace(mesh, "CG", 1) if broken else scalar_space(solution.state.function_space())
+    folded = not is_continuous(mesh.coordinates.function_space())
+    seams = joined_seams(functions["distinct"]) if "distinct" in functions else None
+    walls = mesh.exterior_facets.facet_cell.ravel() < mesh.cell_set.size
+    if seams is not None:
+        walls &= ~seams.facets
+    shown = {name: function for name, function in functions.items() if name not in _UNSEEN}
     local = [
-        node_coordinates(space).dat.data_ro if continuous else places_in_cells(space),
-        space.dof_dset.lgmap.block_indices[space.cell_node_map().values],
-        _boundary_sides(mesh),
-        *(function.dat.data_ro for function in functions.values()),
+        places_in_cells(space) if folded else node_coordinates(space).dat.data_ro,
+        space.dof_dset.lgmap.indices[space.cell_node_map().values],
+        _sides(mesh, walls, mesh.comm.exscan(mesh.cell_set.size) or 0),
+        np.empty(0) if seams is None else seams.masters(space),
+        *(_local_values(function, space, walls) for function in shown.values()),
     ]
     gathered = [mesh.comm.gather(array) for array in local]
     if mesh.comm.rank > 0:
         return None
-    points, cells, sides, *values = map(np.concatenate, gathered)
-    nodes = np.arange(len(points))
-    if not continuous:
+
+    points, cells, sides, masters, *fields = map(np.concatenate, gathered)
+    values, nodes, vertices = dict(zip(shown, fields, strict=True)), np.arange(len(points)), None
+    traces = {name: values.pop(name) for name, function in shown.items() if is_trace(function)}
+    if folded:
         points, nodes, cells = unfolded(cells, points)
-        values = [nodal[nodes] for nodal in values]
+        values = values if broken else {name: nodal[nodes] for name, nodal in values.items()}
+    if broken:
+        vertices, cells = cells.ravel(), np.arange(cells.size).reshape(cells.shape)
+        points, nodes = points[vertices], nodes[vertices]
+    if seams is not None:
+        nodes = np.unique(masters[nodes], return_inverse=True)[1]
+    if "controlled" in values:  # it holds for all components alike
+        values["controlled"] = values["controlled"].reshape(len(points), -1)[:, 0]
+    shape = _SHAPES[mesh.ufl_cell().cellname]
     pieces = np.array(_linear_cells(shape, space))
+    boundary = _boundary_facets(space, facets_of(shape, pieces), cells, sides)
     return Samples(
         shape,
         points,
         nodes,
         cells[:, pieces].reshape(-1, shape.vertices),
-        _boundary_facets(space, facets_of(shape, pieces), cells, sides),
-        dict(zip(functions, values, strict=True)),
+        boundary,
+        values | limits_reached(values),
+        vertices,
+        {name: np.take_along_axis(rows, boundary % shape.vertices, axis=1) for name, rows in traces.items()},
+        stepwise=solution.state.ufl_element().degree() == 0,
     )
 
 
-def _boundary_sides(mesh: fd.MeshGeometry) -> np.ndarray:
-    """A row for each boundary facet of an owned cell: the cell among those of all ranks, and which side."""
-    facets, owned = mesh.exterior_facets, mesh.cell_set.size
+def _local_values(function: fd.Function, space: WithGeometry, walls: np.ndarray) -> np.ndarray:
+    """At the owned nodes of `space`; for a discontinuous function, at those of each owned cell."""
+    own = function.function_space()
+    if is_trace(function):
+        return _trace_at_vertices(function, space, walls)
+    if not is_continuous(own):
+        return at_cell_nodes(function, space)[: space.mesh().cell_set.size].ravel()
+    if scalar_space(own) == space:
+        return function.dat.data_ro.reshape(-1, *own.value_shape)
+    values = np.empty(space.node_set.total_size)
+    values[space.cell_node_map().values_with_halo] = at_cell_nodes(function, space)
+    return values[: space.node_set.size]
+
+
+def _trace_at_vertices(trace: fd.Function, space: WithGeometry, walls: np.ndarray) -> np.ndarray:
+    """For each masked boundary facet and each vertex of its cell, the value at the facet's nearest node."""
+    own, mesh = trace.function_space(), space.mesh()
+    by_side = own.finat_element.entity_dofs()[mesh.topological_dimension - 1]
+    on_sides = np.array([by_side[side] for side in sorted(by_side)])
+    gaps = np.linalg.norm(reference_nodes(own)[on_sides][:, None] - reference_nodes(space)[:, None], axis=3)
+    nearest = np.take_along_axis(on_sides, gaps.argmin(axis=2), axis=1)
+    cells, sides = _sides(mesh, walls).T
+    return trace.dat.data_ro_with_halos[own.cell_node_map().values[cells[:, None], nearest[sides]]]
+
+
+def _sides(mesh: fd.MeshGeometry, walls: np.ndarray, first_cell: int = 0) -> np.ndarray:
+    """A row for each masked boundary facet: its cell, counted from `first_cell`, and which side it is."""
+    facets = mesh.exterior_facets
     cells, sides = facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()
-    return np.column_stack([cells + (mesh.comm.exscan(owned) or 0), sides])[cells < owned]
+    return np.column_stack([cells + first_cell, sides])[walls]
 
 
 def _boundary_facets(

@@ -1,4 +1,4 @@
-"""The file for ParaView. meshio writes the same format, but with a compression that takes seconds."""
+"""The files for ParaView. meshio writes the same format, but with a compression that takes seconds."""
 
 from base64 import b64encode
 from pathlib import Path
@@ -8,10 +8,12 @@ import numpy as np
 from isal import isal_zlib
 
 from ..domain.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
-from .sampling import Samples
+from .limits import SIGNS
+from .samples import Samples
 
 BLOCK_BYTES = 2**18
-_CELL_TYPES = {TRIANGLE: 5, QUADRILATERAL: 9, TETRAHEDRON: 10, HEXAHEDRON: 12}
+CELL_TYPES = {TRIANGLE: 5, QUADRILATERAL: 9, TETRAHEDRON: 10, HEXAHEDRON: 12}
+_LINE = 3
 _MIRRORS = {
     TRIANGLE: [0, 2, 1],
     QUADRILATERAL: [0, 3, 2, 1],
@@ -22,17 +24,59 @@ _NUMBER_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
 def write_vtu(path: Path, samples: Samples) -> None:
-    shape, cells = samples.shape, _right_handed(samples)
-    points = np.pad(samples.points, ((0, 0), (0, 3 - shape.dimension)))
-    fields = {name: values for name, values in samples.values.items() if name not in ("lower", "upper")}
+    """The fields in the domain. One that is constant on each cell is cell data."""
+    points, cells, fields = samples.points, _right_handed(samples), _shown(samples, samples.values)
+    if samples.stepwise:
+        assert samples.vertices is not None
+        fields = {name: values[cells[:, 0]] for name, values in fields.items()}
+        points, cells = np.empty_like(points[: samples.vertices.max() + 1]), samples.vertices[cells]
+        points[samples.vertices] = samples.points
+    _write(path, points, cells, CELL_TYPES[samples.shape], fields, samples.stepwise)
+
+
+def write_facets_vtu(path: Path, samples: Samples) -> None:
+    """The fields that live on the facets, on the boundary alone."""
+    facets = samples.boundary
+    rows = {
+        name: values[:, 0] if samples.stepwise else values.ravel() for name, values in samples.traces.items()
+    }
+    kind = _LINE if samples.shape.dimension == 2 else CELL_TYPES[TRIANGLE]
+    corners = np.arange(facets.size).reshape(facets.shape)
+    _write(path, samples.points[facets.ravel()], corners, kind, _shown(samples, rows), samples.stepwise)
+
+
+def _shown(samples: Samples, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """ParaView finds no colour scale for infinite values, and takes only three components as a vector."""
+    fields = {name: field for name, field in values.items() if name not in SIGNS}
+    for name in (f"state_{side}" for side in SIGNS if f"state_{side}" in fields):
+        fields[name] = np.where(np.isfinite(fields[name]), fields[name], np.nan)
+        if np.isnan(fields[name]).all():
+            del fields[name]
+    return {name: in_3d(field) if samples.is_spatial(field) else field for name, field in fields.items()}
+
+
+def in_3d(vectors: np.ndarray) -> np.ndarray:
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def _write(
+    path: Path,
+    points: np.ndarray,
+    cells: np.ndarray,
+    kind: int,
+    fields: dict[str, np.ndarray],
+    per_cell: bool,
+) -> None:
     sections = {
-        "Points": [("Points", "Float64", points)],
+        "Points": [("Points", "Float64", in_3d(points))],
         "Cells": [
             ("connectivity", "Int64", cells.ravel()),
-            ("offsets", "Int64", shape.vertices * np.arange(1, len(cells) + 1)),
-            ("types", "UInt8", np.full(len(cells), _CELL_TYPES[shape])),
+            ("offsets", "Int64", cells.shape[1] * np.arange(1, len(cells) + 1)),
+            ("types", "UInt8", np.full(len(cells), kind)),
         ],
-        "PointData": [(name, "Float64", values) for name, values in fields.items()],
+        "CellData" if per_cell else "PointData": [
+            (name, "Float64", values) for name, values in fields.items()
+        ],
     }
     with path.open("w", encoding="utf-8") as file:
         file.write(

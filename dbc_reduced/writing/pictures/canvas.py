@@ -1,10 +1,15 @@
 """What all figures share."""
 
 import io
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from numpy.typing import ArrayLike
+
+BOUND_COLOURS = {"lower": "tab:blue", "upper": "tab:red"}
 
 
 class Picture(Figure):
@@ -19,30 +24,49 @@ class Picture(Figure):
         return buffer.getvalue()
 
 
-def finish(axes: Any, xlabel: str, ylabel: str) -> None:
+class Part(NamedTuple):
+    """A picture of its own, or a row of the overview. Sizes are in inches."""
+
+    draw: Callable[[FigureBase], object]
+    height: float
+    width: float = 9
+
+
+def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
 
 
-def scale_for(values: Any) -> str:
+def legend_beside(axes: Axes) -> None:
+    """With each label once, and not for a single curve."""
+    handles, labels = axes.get_legend_handles_labels()
+    if len(entries := dict(zip(labels, handles, strict=True))) > 1:
+        axes.legend(entries.values(), entries, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def legend_below(figure: FigureBase, panels: Sequence[Axes]) -> None:
+    if handles := [handle for axes in panels for handle in axes.get_legend_handles_labels()[0]]:
+        figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
+
+
+def scale_for(values: ArrayLike) -> str:
     """Logarithmic, unless the range is so narrow that its labels would collide."""
-    finite = np.asarray(values, dtype=float)[np.isfinite(values)]
+    finite = np.ma.masked_invalid(values).compressed()
     return "log" if finite.size and 0 < 5 * finite.min() < finite.max() else "linear"
 
 
-def positive(values: Any) -> np.ndarray:
+def positive(values: ArrayLike) -> np.ndarray:
     """For a logarithmic axis."""
     values = np.asarray(values, dtype=float)
     return np.where(values > 0, values, np.nan)
 
 
-def slope_guide(axes: Any, x: Any, y: Any, power: float, label: str) -> None:
+def slope_guide(axes: Axes, x: Sequence[float], y: np.ndarray, power: float, label: str) -> None:
     """A dashed line ∝ x^power, a little below the last point of a curve."""
     ends = np.array([x[0], x[-1]], dtype=float)
     line = positive(0.5 * y[-1] * (ends / ends[1]) ** power)
     axes.plot(ends, line, "--", color="0.45", linewidth=1)
-    axes.annotate(
-        label, np.sqrt([ends.prod(), line.prod()]), (-4, -4), textcoords="offset points", ha="right", va="top"
-    )
+    middle = np.sqrt(ends.prod()), np.sqrt(line.prod())
+    axes.annotate(label, middle, (-4, -4), textcoords="offset points", ha="right", va="top")

@@ -1,118 +1,81 @@
 """The pictures of one solution."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from ...solution import Solution
-from ..loops import Loop, boundary_loops
-from ..sampling import Samples, sample
-from .canvas import Picture, finish, positive
-from .fields import aspect_ratio, draw_state, draw_surface
-
-MOST_LOOPS = 6
-BOUND_COLOURS = {"lower": "tab:blue", "upper": "tab:red"}
+from ...solution import Solution, details_of
+from ..samples import Samples
+from ..sampling import sample
+from .canvas import Part, Picture, finish, legend_below, positive
+from .control import control_parts
+from .fields import draw_state, state_maps
+from .sensors import mark_sensors, sensors_part
+from .state_bounds import mark_limits, state_bounds_part
 
 
 def overview(solution: Solution) -> Picture | None:
     if (samples := sample(solution)) is None:
         return None
-    heights = [_state_height(samples), _control_height(samples), 2.2]
-    picture = _picture(solution, 9, sum(heights))
-    state, control, history = picture.subfigures(3, height_ratios=heights, squeeze=False).flat
-    draw_state(state, samples)
-    _draw_control(control, samples)
-    _draw_history(history, solution)
-    return picture
+    return _picture(solution, [part for parts in _parts(solution, samples).values() for part in parts])
 
 
-def separate_pictures(solution: Solution, samples: Samples) -> dict[str, Picture]:
-    pictures = {
-        "state": _picture(solution, 9, _state_height(samples)),
-        "control": _picture(solution, 9, _control_height(samples)),
-        "history": _picture(solution, 5.5, 3.6),
+def separate_pictures(
+    solution: Solution, samples: Samples, uncontrolled: Samples | None = None
+) -> dict[str, Picture]:
+    return {
+        name: _picture(solution, parts) for name, parts in _parts(solution, samples, uncontrolled).items()
     }
-    draw_state(pictures["state"], samples)
-    _draw_control(pictures["control"], samples)
-    _draw_history(pictures["history"], solution)
-    return pictures
 
 
-def _picture(solution: Solution, width: float, height: float) -> Picture:
-    picture = Picture(width, height)
+def _parts(
+    solution: Solution, samples: Samples, uncontrolled: Samples | None = None
+) -> dict[str, list[Part]]:
+    """What each picture holds, from the top."""
+    parts = {"state": [_state_part(solution, samples)], "control": control_parts(samples)}
+    if solution.pressure is not None:
+        from .flow import flow_parts  # VTK is slow to import
+
+        parts |= flow_parts(samples, uncontrolled)
+    if solution.state_multiplier is not None:
+        parts["state_bounds"] = [state_bounds_part(samples)]
+    if (readings := details_of(solution).readings) is not None:
+        parts["sensors"] = [sensors_part(samples, readings)]
+    return parts | {"history": [Part(lambda figure: _draw_history(figure, solution), 3, 5.5)]}
+
+
+def _picture(solution: Solution, parts: list[Part]) -> Picture:
+    heights = [part.height for part in parts]
+    picture = Picture(max(part.width for part in parts), sum(heights))
     if not solution.converged:
-        picture.suptitle(f"Not converged: {solution.message}", color="tab:red", parse_math=False)
+        picture.suptitle(f"Not converged: {solution.message}", color="tab:red", parse_math=False, wrap=True)
+    rows = (
+        picture.subfigures(len(parts), height_ratios=heights, squeeze=False).flat
+        if len(parts) > 1
+        else [picture]
+    )
+    for part, row in zip(parts, rows, strict=True):
+        part.draw(row)
     return picture
 
 
-def _state_height(samples: Samples) -> float:
-    ratio = aspect_ratio(samples) if samples.shape.dimension == 2 else 1
-    return float(np.clip(1.8 + 14 / ratio if ratio > 3 else 0.8 + 3 / ratio, 2.2, 6))
+def _state_part(solution: Solution, samples: Samples) -> Part:
+    """In 2D with marks at the limits and the sensors, which in 3D the surface would hide."""
+    readings, bounded = details_of(solution).readings, solution.state_multiplier is not None
+    marked = samples.shape.dimension == 2 and (bounded or readings is not None)
+
+    def draw(figure: FigureBase) -> None:
+        axes = draw_state(figure, samples)[0]
+        if marked and bounded:
+            mark_limits(axes, samples)
+        if marked and readings is not None:
+            mark_sensors(axes, readings)
+        legend_below(figure, [axes])
+
+    return Part(draw, state_maps(samples).height + 0.4 * marked)
 
 
-def _controlled_loops(samples: Samples) -> list[tuple[int, Loop]]:
-    numbered = enumerate(boundary_loops(samples), 1)
-    return [(number, loop) for number, loop in numbered if samples.values["controlled"][loop.points].any()]
-
-
-def _control_height(samples: Samples) -> float:
-    return (
-        3.8 if samples.shape.dimension == 3 else 0.6 + 2.4 * min(len(_controlled_loops(samples)), MOST_LOOPS)
-    )
-
-
-def _draw_control(figure: Any, samples: Samples) -> None:
-    control = np.where(samples.values["controlled"] > 0, samples.values["control"], np.nan)
-    if samples.shape.dimension == 3:
-        for place, (title, view) in enumerate({"from above": (30, -60), "from below": (-30, 120)}.items(), 1):
-            axes = figure.add_subplot(1, 2, place, projection="3d", elev=view[0], azim=view[1])
-            draw_surface(axes, samples, control)
-            axes.set_title(f"Control, {title}")
-        return
-    loops = _controlled_loops(samples)
-    panels = figure.subplots(min(len(loops), MOST_LOOPS), squeeze=False)[:, 0]
-    for place, (number, loop) in enumerate(loops):
-        axes = panels[min(place, MOST_LOOPS - 1)]
-        _draw_loop(axes, samples, loop, control[loop.points])
-        title = "Control" if len(loops) == 1 else f"Control on loop {number}"
-        start = "({:.4g}, {:.4g})".format(*samples.points[loop.points[0]] + 0.0)
-        sense = "" if loop.crosses_seam else ", counter-clockwise"
-        if place >= MOST_LOOPS:  # the last panel takes all further loops
-            title, start = f"Control on loops {loops[MOST_LOOPS - 1][0]} to {number}", "the lower left"
-        axes.set(title=title, xlabel=f"arc length{sense} from {start}", ylabel="$g$")
-    for axes in panels:
-        axes.grid(alpha=0.3)
-        entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-        if len(entries) > 1:
-            axes.legend(
-                entries.values(), entries, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
-            )
-
-
-def _draw_loop(axes: Any, samples: Samples, loop: Loop, control: np.ndarray) -> None:
-    length = loop.arc_length
-    values = {name: nodal[loop.points] for name, nodal in samples.values.items()}
-    axes.plot(length, control, color="black", label="control", zorder=3)
-    if (elsewhere := np.isnan(control)).any():
-        state = np.where(np.convolve(elsewhere, [1, 1, 1], "same"), values["state"], np.nan)
-        axes.plot(length, state, ":", color="0.5", label="state, not controlled")
-    low, high = axes.get_ylim()
-    for side, colour in BOUND_COLOURS.items():
-        bound, active = values[side], values[f"active_{side}"] > 0
-        # A bound far from the control would flatten its curve.
-        if ((bound > low - 3 * (high - low)) & (bound < high + 3 * (high - low))).any():
-            axes.plot(
-                length, np.where(np.isfinite(bound), bound, np.nan), "--", color=colour, label=f"{side} bound"
-            )
-        if active.any():
-            axes.plot(
-                length[active], control[active], "o", color=colour, markersize=4, label=f"active, {side}"
-            )
-    axes.set_xlim(0, max(length[-1], axes.dataLim.xmax))
-
-
-def _draw_history(figure: Any, solution: Solution) -> None:
+def _draw_history(figure: FigureBase, solution: Solution) -> None:
     axes = figure.add_subplot(yscale="log")
     residuals = positive([entry.residual for entry in solution.history])
     if np.isnan(residuals).all():

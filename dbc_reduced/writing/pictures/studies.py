@@ -10,11 +10,11 @@ from .canvas import Picture, finish, positive, scale_for, slope_guide
 from .fields import draw_mesh
 
 
-def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
-    """‖g‖ against ‖u − target‖, or against the value of the user's objective."""
+def l_curve(solutions: Sequence[Solution], label: str, squares: bool, corner: float | None) -> Picture:
+    """‖g‖ against the objective, or with `squares` against the norm of which that is half the square."""
     ordered = sorted(solutions, key=lambda solution: solution.lam)
     misfit = np.array([solution.cost - details_of(solution).penalty for solution in ordered])
-    misfit = positive(np.sqrt(2 * np.maximum(misfit, 0))) if tracking else misfit
+    misfit = positive(np.sqrt(2 * np.maximum(misfit, 0))) if squares else misfit
     size = positive(
         [np.sqrt(2 * max(details_of(solution).penalty, 0) / solution.lam) for solution in ordered]
     )
@@ -25,6 +25,9 @@ def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
     axes.margins(0.15)
     places = axes.transLimits.transform(axes.transScale.transform(np.column_stack([misfit, size])))
     labelled = np.full(2, np.inf)
+    if corner is not None:
+        at = [solution.lam for solution in ordered].index(corner)
+        axes.plot(misfit[at], size[at], "C1o", markersize=13, zorder=1, label=f"corner, λ = {corner:.3g}")
     for solution, x, y, place in list(zip(ordered, misfit, size, places, strict=True))[::-1]:
         if not solution.converged:
             axes.plot(x, y, "x", color="tab:red", markersize=10)
@@ -33,7 +36,7 @@ def l_curve(solutions: Sequence[Solution], tracking: bool) -> Picture:
                 f"λ = {solution.lam:.3g}", (x, y), (5, 4), textcoords="offset points", fontsize="small"
             )
             labelled = place
-    finish(axes, r"misfit $\|u - u_d\|$" if tracking else "objective", r"control norm $\|g\|$")
+    finish(axes, label, r"control norm $\|g\|$")
     return picture
 
 
@@ -45,7 +48,7 @@ def adaptation(solutions: Sequence[Solution]) -> Picture | None:
     left, right = picture.subfigures(1, 2, squeeze=False).flat
     draw_mesh(left, samples)
     dofs = [solution.state.function_space().dim() for solution in solutions]
-    estimates = positive([solution.estimate for solution in solutions])
+    estimates = positive([solution.estimate or 0 for solution in solutions])
     axes = right.add_subplot()
     axes.plot(dofs, estimates, "o-", color="black", markersize=4)
     if len(dofs) > 1 and np.isfinite(estimates).all():

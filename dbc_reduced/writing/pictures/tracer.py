@@ -1,0 +1,56 @@
+"""Single streamlines. VTK follows them from cell to cell, so none enters a hole."""
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersCore import vtkResampleToImage
+from vtkmodules.vtkFiltersFlowPaths import vtkStreamTracer
+
+from ...domain.cells import TRIANGLE
+from ..grids import grid_of
+from ..vtu import in_3d
+
+AT_REST = 1e-7  # the speed, for the largest, below which a direction means nothing
+STEPS = 8  # points of a line in each unit of length
+
+
+class Tracer:
+    def __init__(self, points: np.ndarray, triangles: np.ndarray, velocity: np.ndarray) -> None:
+        self._grid = grid_of(TRIANGLE, points, triangles, {"velocity": in_3d(velocity)})
+        self._grid.GetPointData().SetActiveVectors("velocity")
+        self._grid.BuildCellLocator()
+        self._extent = np.ptp(points, axis=0)
+        widest = np.linalg.norm(np.ptp(points[triangles], axis=1), axis=1).max()
+        self._tracer = tracer = vtkStreamTracer()
+        tracer.SetInputData(self._grid)
+        tracer.SetInterpolatorTypeToCellLocator()
+        tracer.SetIntegratorTypeToRungeKutta4()
+        tracer.SetIntegrationStepUnit(tracer.CELL_LENGTH_UNIT)  # too short to leap over a thin obstacle
+        tracer.SetInitialIntegrationStep(min(0.2, 2 / STEPS / widest))
+        tracer.SetMaximumPropagation(3 * self._extent.sum())
+        tracer.SetMaximumNumberOfSteps(20_000)
+        tracer.SetTerminalSpeed(AT_REST)
+        tracer.SetComputeVorticity(False)
+
+    def moving_places(self) -> np.ndarray:
+        """The points of a fine lattice at which there is fluid that moves, the fastest first."""
+        lattice = vtkResampleToImage()
+        lattice.SetInputDataObject(self._grid)
+        lattice.SetSamplingDimensions([*np.ceil(4 * self._extent + 1).astype(int), 1])
+        lattice.Update()
+        image = lattice.GetOutput()
+        speeds = np.linalg.norm(vtk_to_numpy(image.GetPointData().GetArray("velocity")), axis=1)
+        order = np.argsort(-speeds.round(9), kind="stable")[: np.count_nonzero(speeds > AT_REST)]
+        rows, columns = np.divmod(order, image.GetDimensions()[0])
+        return image.GetOrigin()[:2] + np.column_stack([columns, rows]) * image.GetSpacing()[:2]
+
+    def trace(self, seed: np.ndarray, forward: bool) -> np.ndarray:
+        """From the seed, in even steps."""
+        self._tracer.SetStartPosition([*seed, 0])
+        self._tracer.SetIntegrationDirection(self._tracer.FORWARD if forward else self._tracer.BACKWARD)
+        self._tracer.Update()
+        if (traced := self._tracer.GetOutput()).GetNumberOfPoints() < 2:
+            return seed[None]
+        path = vtk_to_numpy(traced.GetPoints().GetData())[:, :2].astype(float)
+        length = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
+        even = np.append(np.arange(0, length[-1], 1 / STEPS), length[-1])
+        return np.column_stack([np.interp(even, length, coordinate) for coordinate in path.T])
