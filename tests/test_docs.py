@@ -28,7 +28,7 @@ def test_the_reference_example(capsys):
     assert "order" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["paper", "heated_plate", "layered_block"])
+@pytest.mark.parametrize("name", ["paper", "heated_plate", "layered_block", "plume", "overheating"])
 def test_both_methods_agree_on_the_problem_files(cli, name):
     run = cli("compare --json", ROOT / f"examples/{name}.toml")
     assert (run.status, run.err) == (0, "") and run.json["agree"]
