@@ -17,6 +17,12 @@ EXPERIMENTS = [
     "formulations",
     "lshape",
     "estimator",
+    "manufactured",
+    "rotating_disk",
+    "schaefer_turek",
+    "maurer_mittelmann",
+    "state_limits",
+    "sensor_recovery",
     "example_pictures",
 ]
 
