@@ -37,5 +37,6 @@ def without_control(problem: Problem, solution: Solution) -> Solution | None:
         cause = uncontrolled.message
     except (InputError, LinearSolveError) as error:
         cause = error.cause if isinstance(error, InputError) else str(error)
+    cause = cause.partition("; ")[0]  # the cure is for a problem that the user posed
     warnings.warn(f"the flow without control is left out of the results. With g = 0: {cause}", stacklevel=2)
     return None

@@ -2,13 +2,15 @@
 
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
-from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonCore import vtkPoints, vtkVersion
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPlane, vtkUnstructuredGrid
 from vtkmodules.vtkFiltersCore import vtk3DLinearGridPlaneCutter
 
 from ..domain.cells import TRIANGLE, Shape, distinct_rows, facets_of
 from .samples import Samples
 from .vtu import CELL_TYPES, in_3d
+
+BEFORE_VTK_9_7 = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 7)
 
 
 def grid_of(
@@ -37,7 +39,8 @@ def section(samples: Samples, names: list[str], axis: int, level: float) -> Samp
     plane.SetNormal(*normal)
     cutter.SetInputData(grid_of(samples.shape, samples.points, cells, {n: samples.values[n] for n in names}))
     cutter.SetPlane(plane)
-    cutter.SetMergePoints(True)
+    if BEFORE_VTK_9_7:  # later versions always merge
+        cutter.SetMergePoints(True)
     cutter.Update()
     cut = cutter.GetOutput()
     if cut.GetNumberOfCells() == 0:

@@ -5,7 +5,7 @@ from matplotlib.figure import FigureBase
 
 from ..samples import Samples
 from ..wall import Wall, wall_of
-from .arrows import arrows_part, controlled_box
+from .arrows import arrows_part, controlled_part, is_enclosed
 from .canvas import Part
 from .curves import curves_part
 from .fields import COLOURS, limits_of, paint_facets
@@ -40,11 +40,9 @@ def _unknowns(samples: Samples, wall: Wall) -> dict[str, dict[str, np.ndarray]]:
 def _surface_part(samples: Samples, wall: Wall, symbol: str, control: np.ndarray) -> Part:
     """Facets with a node that is not controlled are grey. They are left out if they enclose the others."""
     values, facets = control.reshape(samples.boundary.shape), samples.points[samples.boundary]
-    box, slack = controlled_box(samples, wall), 1e-9 * samples.extent
-    touching = (abs(box - samples.box) <= slack).sum()
-    if touching == 0 or (touching == 2 and (np.ptp(box, axis=0) >= samples.extent - slack).any()):
+    if is_enclosed(part := controlled_part(samples, wall), samples):
         touched = np.isfinite(values).any(axis=1)
-        values, facets = values[touched], facets[touched]
+        values, facets, box = values[touched], facets[touched], part.box
     else:
         box = samples.box
 

@@ -14,11 +14,12 @@ from matplotlib.patches import FancyArrowPatch
 from ..grids import section
 from ..samples import Samples
 from ..wall import wall_of
-from .arrows import Arrows, controlled_box
+from .arrows import Arrows, controlled_part
 from .canvas import Part
 from .fields import Painter, limits_of
-from .frames import Maps, aspect_ratio, colour_bar, is_to_scale
+from .frames import Maps, colour_bar, seen_extent, stretch
 from .streamlines import streamlines
+from .tracer import AT_REST
 
 SPEEDS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.68, 256)))  # light enough for black lines
 LINES = 22  # across a square
@@ -44,6 +45,8 @@ def flow_parts(samples: Samples, uncontrolled: Samples | None) -> dict[str, list
         for axes, title, has_bar in _panels(figure, speed, list(velocities), where):
             scale = painter.paint(axes, speeds[title], (0, fastest))
             _draw_streamlines(axes, plane, _in_plane(plane, title) / fastest)
+            if (speeds[title] <= AT_REST * fastest).all():
+                axes.text(0.5, 0.5, "at rest", ha="center", transform=axes.transAxes)
             if arrows is not None:
                 axes.set(xlim=arrows.widened(plane.box)[:, 0], ylim=arrows.widened(plane.box)[:, 1])
                 if title == WITH:
@@ -72,8 +75,8 @@ def _panels(
 
 def _arrows(samples: Samples) -> Arrows:
     wall = wall_of(samples)
-    size = np.ptp(controlled_box(samples, wall), axis=0).max()
-    return Arrows.on(wall, min(max(0.3 * size, 0.1 * samples.extent.min()), 0.15 * samples.extent.min()))
+    size, width = (controlled_part(samples, wall).extent * stretch(samples)).max(), seen_extent(samples).min()
+    return Arrows.on(wall, np.clip(0.3 * size, 0.1 * width, 0.15 * width), stretch(samples))
 
 
 def _in_plane(plane: Samples, name: str) -> np.ndarray:
@@ -82,7 +85,7 @@ def _in_plane(plane: Samples, name: str) -> np.ndarray:
 
 def _telling_section(samples: Samples, values: dict[str, np.ndarray]) -> tuple[Samples, str]:
     """Of the three planes through the middle of the control, the one with the most energy along it."""
-    middle, centre = controlled_box(samples, wall_of(samples)).mean(axis=0), samples.box.mean(axis=0)
+    middle, centre = controlled_part(samples, wall_of(samples)).box.mean(axis=0), samples.box.mean(axis=0)
     middle = np.where(abs(middle - centre) < 0.4 * samples.extent, middle, centre)  # and not along a wall
     in_a_cell = samples.points[samples.cells[0]].mean(axis=0)  # for separate bodies, which all three may miss
     for point in (middle, in_a_cell):
@@ -104,10 +107,9 @@ def _energy(plane: Samples) -> float:
 
 
 def _draw_streamlines(axes: Axes, plane: Samples, velocity: np.ndarray) -> None:
-    """Spaced evenly as they are seen, which for a very long domain is not to scale."""
-    ratio = aspect_ratio(plane) if is_to_scale(plane) else 6 if aspect_ratio(plane) > 1 else 1
-    across = max(LINES / np.sqrt(max(ratio, 1 / ratio)), 0.75 * LINES)
-    spacing = plane.extent / (across * np.array([max(ratio, 1), max(1 / ratio, 1)]))
+    """Spaced evenly as they are seen."""
+    width, length = np.sort(seen_extent(plane))
+    spacing = width / np.clip(2.4 * LINES * width / length, 7, LINES) / stretch(plane)
     triangles = plane.triangles()
     triangles = triangles[np.isfinite(velocity).all(axis=1)[triangles].all(axis=1)]
     if len(triangles) == 0:

@@ -17,12 +17,20 @@ from ..samples import Samples
 SHARP = np.cos(np.radians(35))
 
 
+def stretch(samples: Samples) -> np.ndarray:
+    """The factor by which each axis is drawn longer. Only a very slender 2D domain is not to scale."""
+    if samples.shape.dimension == 3:
+        return np.ones(3)
+    ratio = samples.extent[0] / samples.extent[1]
+    return np.array([1, ratio / 6 if ratio >= 20 else ratio * 2 if ratio <= 0.05 else 1])
+
+
+def seen_extent(samples: Samples) -> np.ndarray:
+    return samples.extent * stretch(samples)
+
+
 def aspect_ratio(samples: Samples) -> float:
-    return float(samples.extent[0] / samples.extent[1]) if samples.shape.dimension == 2 else 1.0
-
-
-def is_to_scale(samples: Samples) -> bool:
-    return 0.05 < aspect_ratio(samples) < 20
+    return float(np.divide(*seen_extent(samples))) if samples.shape.dimension == 2 else 1.0
 
 
 @dataclass(frozen=True)
@@ -57,13 +65,13 @@ def frame(axes: Axes, samples: Samples) -> None:
     axes.add_collection(
         LineCollection(list(samples.points[samples.boundary]), colors="black", linewidths=0.6)
     )
-    axes.set(
-        xlim=samples.box[:, 0], ylim=samples.box[:, 1], aspect="equal" if is_to_scale(samples) else "auto"
-    )
+    axes.set(xlim=samples.box[:, 0], ylim=samples.box[:, 1], aspect=stretch(samples)[1])
     axes.set(xlabel=f"${samples.axes[0]}$", ylabel=f"${samples.axes[1]}$")
 
 
 def frame_3d(axes: Axes3D, box: np.ndarray) -> None:
+    extent = box[1] - box[0]
+    box = box + [[-0.1], [0.1]] * np.where(extent < 1e-9 * extent.max(), extent.max(), 0)  # for a plane
     for name, limit in zip("xyz", box.T, strict=True):
         axes.set(**{f"{name}lim": limit, f"{name}label": f"${name}$"})
         getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(3))
@@ -99,7 +107,7 @@ def _sharp_edges(samples: Samples) -> np.ndarray:
 def discs(axes: Axes3D, points: np.ndarray, areas: np.ndarray | float, colours: np.ndarray) -> PathCollection:
     """Also on plain axes. In 3D they do not fade with the distance, which would change their colours."""
     marks = axes.scatter(*points.T, c=colours, s=areas, edgecolors="0.2", linewidths=0.25, alpha=1, zorder=4)
-    marks.set_clip_on(False)
+    marks.set(clip_on=False, in_layout=False)
     return marks
 
 
@@ -107,6 +115,9 @@ def colour_bar(axes: Axes, scale: ScalarMappable, label: str = "") -> None:
     if isinstance(axes, Axes3D):
         axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1, label=label)
     else:
-        width = 0.04 if axes.get_data_ratio() > 0.4 else 0.02
+        ratio = axes.get_data_ratio() * float(axes.get_aspect())  # the height for the width
+        width = float(np.clip(0.04 * ratio, 0.015, 0.3))
         bar = axes.inset_axes((1 + 0.75 * width, 0, width, 1))
-        axes.figure.colorbar(scale, cax=bar, ticks=MaxNLocator(6), label=label)
+        axes.figure.colorbar(
+            scale, cax=bar, ticks=MaxNLocator(6 if ratio > 0.2 else 3 if ratio > 0.1 else 1), label=label
+        )

@@ -29,6 +29,7 @@ def mark_limits(axes: Axes, samples: Samples) -> None:
                     markeredgecolor="white",
                     markeredgewidth=0.6 if count <= 300 else 0,
                     clip_on=False,
+                    in_layout=False,
                     zorder=5,
                     label=f"{side} limit {verb} at {count:,} node{'s' * (count > 1)}",
                 )

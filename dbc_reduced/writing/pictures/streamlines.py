@@ -20,7 +20,7 @@ def streamlines(points: np.ndarray, triangles: np.ndarray, velocity: np.ndarray)
             seeds, gaps = seeds[free], gaps[free]
             line = _line_through(seeds[nearest := gaps.argmin()], tracer, taken)
             gaps[nearest] = 0
-            if len(line) > 1.5 * STEPS:
+            if len(line) > 1.5 * STEPS and np.ptp(line, axis=0).max() > NEAREST:
                 lines.append(line)
                 taken = np.concatenate([taken, line])
                 gaps = np.minimum(gaps, point_tree(line).query(seeds, distance_upper_bound=2)[0])
@@ -31,12 +31,12 @@ def _beside_vortices(points: np.ndarray, triangles: np.ndarray, velocity: np.nda
     """A place near each zero of the velocity that is no saddle and no corner of a wall."""
     u, v = velocity[triangles].transpose(2, 0, 1)
     weights = np.cross(u, v)  # those of the corners for which u and v vanish, times the determinant
-    inside = (weights > 0).all(axis=1) | (weights < 0).all(axis=1)
+    inside = abs(np.sign(weights).sum(axis=1)) >= 2  # in the cell, or on one of its edges
     inside &= np.hypot(u, v).max(axis=1) > AT_REST
     corners, weights = points[triangles[inside]], weights[inside]
-    turning = weights[:, 0] * np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0
+    turning = weights.sum(axis=1) * np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0
     centres = np.einsum("ck,ckx->cx", weights / weights.sum(axis=1, keepdims=True), corners)
-    return centres[turning] + [0.25, 0.25]
+    return centres[turning] + [0.4, 0]
 
 
 def _line_through(seed: np.ndarray, tracer: Tracer, taken: np.ndarray) -> np.ndarray:

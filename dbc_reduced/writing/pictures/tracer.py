@@ -5,8 +5,8 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkResampleToImage
 from vtkmodules.vtkFiltersFlowPaths import vtkStreamTracer
 
-from ...domain.cells import TRIANGLE
-from ..grids import grid_of
+from ...domain.cells import TRIANGLE, distinct_rows, facets_of, point_tree
+from ..grids import BEFORE_VTK_9_7, grid_of
 from ..vtu import in_3d
 
 AT_REST = 1e-7  # the speed, for the largest, below which a direction means nothing
@@ -19,13 +19,20 @@ class Tracer:
         self._grid.GetPointData().SetActiveVectors("velocity")
         self._grid.BuildCellLocator()
         self._extent = np.ptp(points, axis=0)
+        first, count, _ = distinct_rows(edges := facets_of(TRIANGLE, triangles))
+        self._walls = points[edges[first[count == 1]]]
+        self._wall_tree = point_tree(self._walls.mean(axis=1))
+        self._reach = np.linalg.norm(np.diff(self._walls, axis=1), axis=2).max() / 2 + 1 / STEPS
         widest = np.linalg.norm(np.ptp(points[triangles], axis=1), axis=1).max()
         self._tracer = tracer = vtkStreamTracer()
         tracer.SetInputData(self._grid)
-        tracer.SetInterpolatorTypeToCellLocator()
+        if BEFORE_VTK_9_7:
+            tracer.SetInterpolatorTypeToCellLocator()
+        else:
+            tracer.SetCellLocatorToStaticCellLocator()
         tracer.SetIntegratorTypeToRungeKutta4()
-        tracer.SetIntegrationStepUnit(tracer.CELL_LENGTH_UNIT)  # too short to leap over a thin obstacle
-        tracer.SetInitialIntegrationStep(min(0.2, 2 / STEPS / widest))
+        tracer.SetIntegrationStepUnit(tracer.CELL_LENGTH_UNIT)
+        tracer.SetInitialIntegrationStep(min(0.2, 1 / STEPS / widest))
         tracer.SetMaximumPropagation(3 * self._extent.sum())
         tracer.SetMaximumNumberOfSteps(20_000)
         tracer.SetTerminalSpeed(AT_REST)
@@ -53,4 +60,21 @@ class Tracer:
         path = vtk_to_numpy(traced.GetPoints().GetData())[:, :2].astype(float)
         length = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
         even = np.append(np.arange(0, length[-1], 1 / STEPS), length[-1])
-        return np.column_stack([np.interp(even, length, coordinate) for coordinate in path.T])
+        return self._up_to_a_wall(np.column_stack([np.interp(even, length, along) for along in path.T]))
+
+    def _up_to_a_wall(self, line: np.ndarray) -> np.ndarray:
+        """VTK would leap over an obstacle that is thinner than its step."""
+        near = point_tree(line[:-1]).sparse_distance_matrix(
+            self._wall_tree, self._reach, output_type="ndarray"
+        )
+        start, end, (a, b) = line[near["i"]], line[near["i"] + 1], self._walls[near["j"]].transpose(1, 0, 2)
+        crosses = (
+            _parts(a, b, start, end) & _parts(start, end, a, b) & (near["i"] > 0)
+        )  # a seed may lie on it
+        return line[: near["i"][crosses].min(initial=len(line)) + 1]
+
+
+def _parts(a: np.ndarray, b: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Whether the straight line through a and b runs between p and q."""
+    sides = [np.linalg.det(np.stack([b - a, point - a], axis=1)) for point in (p, q)]
+    return (sides[0] > 0) != (sides[1] > 0)
