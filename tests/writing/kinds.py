@@ -3,8 +3,10 @@
 import firedrake as fd
 import numpy as np
 from helpers import mesh_named
+from mesh_files import gmsh_text, grid
 
 import dbc_reduced as dbc
+from dbc_reduced.domain.cells import SHAPES, facets_of
 from dbc_reduced.domain.topology import node_coordinates
 from dbc_reduced.writing.record import functions_of
 from dbc_reduced.writing.traces import is_trace
@@ -49,3 +51,19 @@ def by_place(solution):
         rows = np.concatenate(space.mesh().comm.allgather(rows.reshape(nodes.size, -1)))
         tables[name] = rows[np.lexsort(rows.T[::-1])].tolist()
     return tables
+
+
+def torus(folder, kind, cells):
+    """A unit box with a seam across each axis. Tag 1 is the side y = 0, whose seam opens if it is named."""
+    points, filling = grid(cells, kind)
+    facets = facets_of(SHAPES[kind], filling)
+    side = facets[(points[facets, 1] == 0).all(axis=1)]
+    lines = [dimension := points.shape[1]]
+    for axis in range(dimension):
+        images, sources = (np.flatnonzero(points[:, axis] == value) + 1 for value in (1, 0))
+        lines += [f"{dimension - 1} {2 * axis + 2} {2 * axis + 1}", len(images)]
+        lines += [f"{image} {source}" for image, source in zip(images, sources, strict=True)]
+    blocks = [("line" if dimension == 2 else "triangle", side, [1]), (kind, filling, [1])]
+    seams = "\n".join(map(str, ["$Periodic", *lines, "$EndPeriodic\n"]))
+    (folder / "torus.msh").write_text(gmsh_text(points, blocks, extra=seams))
+    return folder / "torus.msh"
