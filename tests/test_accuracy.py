@@ -136,3 +136,48 @@ def test_solve_count_is_bounded_on_any_shape(shape):
         for lower in (None, 0):
             comparison = dbc.compare(dbc.Problem(mesh, target=target, lam=lam, lower=lower))
             assert comparison.agree and comparison.reduced.pde_solves <= most, (lam, lower, comparison)
+
+
+def test_the_optimum_is_recognised_despite_a_weight_of_twelve_decades():
+    mesh = mesh_named("square:24")
+    x, y = fd.SpatialCoordinate(mesh)
+    weight = 1e-6 + fd.conditional(fd.And(x < 0.125, y < 0.125), 1e6, 0)
+    comparison = dbc.compare(dbc.Problem(mesh, target=x * (1 - y) - 0.35, lam=1e-6, observe=weight))
+    assert comparison.agree and comparison.reduced.pde_solves <= 100
+
+
+@methods
+@pytest.mark.parametrize("size", [1e-6, 1e4])
+@pytest.mark.parametrize("lower", [None, 0])
+def test_the_unit_of_length_changes_nothing(method, size, lower):
+    """With the seminorm and λ ∝ size², it is one problem."""
+    solutions = []
+    for unit in (1, size):
+        mesh = dbc.read_mesh("square:12")
+        target = nodal(mesh, saddle)
+        mesh.coordinates.dat.data[:] *= unit
+        problem = dbc.Problem(mesh, target=target, lam=1e-3 * unit**2, lower=lower, control_norm="seminorm")
+        solutions.append(dbc.solve(problem, method=method))
+    plain, scaled = solutions
+    assert scaled.state.dat.data_ro == pytest.approx(plain.state.dat.data_ro, abs=1e-8)
+    assert scaled.cost == pytest.approx(size**2 * plain.cost, rel=1e-9, abs=0)
+
+
+@methods
+@pytest.mark.parametrize("lam", [1e-6, 1, 100])
+def test_the_mass_term_counts_on_a_tiny_part(method, lam):
+    """There the penalty on gradients leaves only constants, and the best is the mean over 1 + λ."""
+    mesh = dbc.read_mesh("square:64")
+    target = nodal(mesh, lambda x, y: 1 + saddle(x, y))
+    mesh.coordinates.dat.data[:] *= 1e-6
+    solution = dbc.solve(dbc.Problem(mesh, target=target, lam=lam), method=method)
+    assert solution.state.dat.data_ro == pytest.approx(0.9 / (1 + lam), rel=1e-6)
+
+
+@pytest.mark.parametrize("control_on", [None, "bottom"])
+@pytest.mark.parametrize("lam", [1e-2, 1e-8])
+def test_a_strip_that_is_observed_at_one_end(control_on, lam):
+    mesh = fd.RectangleMesh(300, 3, 100, 1)
+    keywords = {"control_norm": "seminorm", "observe": fd.SpatialCoordinate(mesh)[0] < 10}
+    comparison = dbc.compare(problem_on(mesh, lam=lam, control_on=control_on, **keywords))
+    assert comparison.agree and comparison.reduced.pde_solves <= 120

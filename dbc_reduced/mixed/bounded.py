@@ -1,7 +1,8 @@
 """Newton's system under the bounds, by the primal-dual active set method."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .saddle import SaddlePoint, SaddleSystem
 
 BOUND_ROUNDING = 1e-12
 STRETCH = 1e-14  # of the state's size: a spring this stiff is a bound
-STIFFENING = 30.0
+STIFFENING, PATIENCE = 30.0, 9
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Pass:
     point: SaddlePoint
     defect: float
     active: int
-    settled: bool
+    settled: bool = False
     hopeless: bool = False  # the state's bounds cannot be met
 
 
@@ -51,46 +52,49 @@ class BoundedProblem:
         self._stiffness = 0.0
 
     def passes(self, system: SaddleSystem) -> Iterator[Pass]:
-        """Until one has settled, or is hopeless."""
-        comm, sets, stretches = self._comm, ActiveSets(self._comm, self.side), []
+        """Until one has settled, or is hopeless. Sets that do not settle soon get a shorter step of stiffness."""
         self._stiffness = self._stiffness or self._softest(system)
+        path: list[tuple[float, float, np.ndarray]] = []  # stiffness, stretch and sets, wherever those settled
+        factor = STIFFENING
         while True:
-            sets.side, pinned = self._balanced(sets.side)
-            self.side = side = sets.side
-            active, values = (
-                side != FREE,
-                np.where(side == LOWER, self.lower, np.where(side == UPPER, self.upper, 0)),
-            )
-            sprung = active & ~self.is_control
-            point = system.solve(active & self.is_control | pinned, self._stiffness * sprung, values)
-            size = global_max(comm, abs(self._lagrangian.state_of(point.y)))
-            slack = BOUND_ROUNDING * np.where(
-                self.is_control, global_max(comm, abs(point.y[self.is_control])), size
-            )
-            below, above = ~active & (point.y < self.lower - slack), ~active & (point.y > self.upper + slack)
-            released = (side * point.multiplier > point.multiplier_rounding) & (
-                (self.lower < self.upper) | sprung
-            )
-            changing = global_count(comm, below | above | released) > 0
-            stretch = max(global_max(comm, abs(point.multiplier[sprung])), 0) / self._stiffness
-            beyond = abs(point.y - np.clip(point.y, self.lower, self.upper))[below | above]
-            pulls = abs(point.multiplier[released]) / (system.diagonal + self._stiffness * sprung)[
-                released
-            ].clip(1e-300)
-            worst = max(global_max(comm, np.concatenate([beyond, pulls])), stretch)
-            settled = not changing and stretch <= STRETCH * size
-            stretches += [] if changing else [stretch]
-            hopeless = not changing and len(stretches) > 5 and stretch > 0.99 * stretches[-3]
-            count = global_count(comm, active & self.is_control)
-            yield Pass(point, worst and worst / max(size, worst), count, settled, hopeless and not settled)
-            if settled or hopeless:
-                return
-            if changing:
-                sets.update(below, above, released)
-            else:
-                falling = len(stretches) > 1 and stretch < 2 * stretches[-2] / STIFFENING
-                self._stiffness *= STIFFENING ** (3 if falling else 1)
-                sets = ActiveSets(comm, side)
+            sets = ActiveSets(self._comm, self.side)
+            for count in itertools.count(1):
+                found, violators, stretch = self._solve(system, sets)
+                unchanged = global_count(self._comm, np.any(violators, axis=0)) == 0
+                softer = [before for stiffness, before, _ in path if 1e4 * stiffness <= self._stiffness]
+                stuck = bool(softer) and stretch > 0.99 * softer[-1] and self._stiffness > 1e8 * path[0][0]
+                settled = unchanged and stretch <= STRETCH * global_max(self._comm, abs(self._lagrangian.state_of(found.point.y)))
+                yield replace(found, settled=settled, hopeless=unchanged and stuck and not settled)
+                if settled or (unchanged and stuck):
+                    return
+                if unchanged:
+                    path.append((self._stiffness, stretch, self.side))
+                    factor = min(factor**1.6, STIFFENING**3) if count <= 2 else factor
+                    break
+                if path and count >= PATIENCE and factor > 1.5:
+                    factor, self.side = np.sqrt(factor), path[-1][2]
+                    break
+                sets.update(*violators)
+            self._stiffness = factor * path[-1][0]
+
+    def _solve(self, system: SaddleSystem, sets: ActiveSets) -> tuple[Pass, list[np.ndarray], float]:
+        """With the nodes below, above and to be released, and the springs' largest stretch."""
+        comm, (sets.side, pinned) = self._comm, self._balanced(sets.side)
+        self.side = side = sets.side
+        active, values = side != FREE, np.select([side == LOWER, side == UPPER], [self.lower, self.upper])
+        sprung = active & ~self.is_control
+        point = system.solve(active & self.is_control | pinned, self._stiffness * sprung, values)
+        size = global_max(comm, abs(self._lagrangian.state_of(point.y)))
+        slack = BOUND_ROUNDING * np.where(self.is_control, global_max(comm, abs(point.y[self.is_control])), size)
+        below, above = ~active & (point.y < self.lower - slack), ~active & (point.y > self.upper + slack)
+        released = (side * point.multiplier > point.multiplier_rounding) & ((self.lower < self.upper) | sprung)
+
+        stretch = max(global_max(comm, abs(point.multiplier[sprung])), 0) / self._stiffness
+        beyond = abs(point.y - np.clip(point.y, self.lower, self.upper))[below | above]
+        pulls = abs(point.multiplier[released]) / (system.diagonal + self._stiffness * sprung)[released].clip(1e-300)
+        worst = max(global_max(comm, np.concatenate([beyond, pulls])), stretch)
+        found = Pass(point, worst and worst / max(size, worst), global_count(comm, active & self.is_control))
+        return found, [below, above, released], stretch
 
     def _softest(self, system: SaddleSystem) -> float:
         """Springs on all nodes that are together as stiff as the cost is along the longest wave."""

@@ -39,6 +39,7 @@ class DirectSolver:
     ) -> None:
         """`scale` multiplies the rows and columns, and `springs` is added to the diagonal."""
         self._comm, self._held, self._scale = matrix.comm.tompi4py(), held, scale
+        self._is_factorised = False
         if self._matrix is None:
             self._matrix = matrix.copy()
             self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -86,10 +87,13 @@ class DirectSolver:
             self._attempts.insert(0, dict(self._options.parameters))
             self._ksp = None
             raise LinearSolveError(f"the mixed method's solve failed: {cause}")
+        self._is_factorised = True
         return np.where(self._held, 0, size * self._scale * step.array_r)
 
     def negative_pivots(self) -> int | None:
-        """Of the last factorisation, if the solver counts them."""
+        """Of the last matrix, if the solver counts them."""
+        if not self._is_factorised:  # its load was zero
+            self.correction(np.ones(len(self._held)))
         return self._report(12) if self._ksp is not None and self._ksp.pc.getType() == "cholesky" else None
 
     def _report(self, entry: int) -> int | None:

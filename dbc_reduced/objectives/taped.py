@@ -22,6 +22,7 @@ from pyadjoint import (
 from pyadjoint.block_variable import BlockVariable
 from tsfc.ufl_utils import compute_form_data
 from ufl.classes import FloatValue
+from ufl.domain import extract_domains
 
 from ..domain.algebra import flat, function_of
 from ..domain.data import interpolated
@@ -39,9 +40,13 @@ def evaluated(function: UserFunction, state: fd.Function, rules: Callable[[ufl.F
     result = function(state)
     if not isinstance(result, ufl.Form):
         return result
-    return fd.assemble(
-        rules(ufl.Form([i.reconstruct(interpolated(i.integrand())) for i in result.integrals()]))
-    )
+    integrals = []
+    for integral in result.integrals():
+        integrand = interpolated(integral.integrand())
+        # A bare dx takes the mesh that was interpolated from, though the result may live on another.
+        (domain, *others) = extract_domains(integrand) or [integral.ufl_domain()]
+        integrals.append(integral.reconstruct(integrand, domain=None if others else domain))
+    return fd.assemble(rules(ufl.Form(integrals)))
 
 
 class Taped(Term):

@@ -12,6 +12,7 @@ from .subproblem import Limits, minimise_model
 from .task import Oracle
 from .working_set import WorkingSet
 
+MOVED = 0.01  # of the control, before the objective's curvature is read again
 BOUND_MARGIN = 10  # of the factor of 100 between the tolerance and the promise, a bound may use this much
 
 
@@ -55,6 +56,7 @@ class Descent:
 
     def start(self, point: Point) -> None:
         self.evaluated = self._trial = point
+        self._probed_at = point.x
         self.accept()
 
     def accept(self) -> None:
@@ -64,7 +66,9 @@ class Descent:
                 self._trial.x - self.point.x, self._trial.gradient - self.iterate.gradient, change
             )
         self._accepted = self.evaluated
-        if self._metric_for is not None and not self.quadratic:
+        moved = abs(self.point.x - self._probed_at).max() > MOVED * abs(self.point.x).max()
+        if self._metric_for is not None and not self.quadratic and moved:
+            self._probed_at = self.point.x
             # A metric that is out of date would misjudge the residual.
             if (curvature := self._oracle.curvature()).differs_from(self.model.metric.curvature):
                 self.model = Model(self._metric_for(curvature), self.quadratic)

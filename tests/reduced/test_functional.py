@@ -5,7 +5,7 @@ import firedrake.adjoint  # lets the stock solve tape its numbers
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import boundary_nodes, mesh_named, nodal, problem_on, saddle
+from helpers import boundary_nodes, mesh_named, nodal, problem_on, python, saddle
 
 import dbc_reduced as dbc
 
@@ -95,3 +95,23 @@ def test_every_evaluated_control_is_feasible(optimizer, monkeypatch):
     solution = dbc.solve(problem_on(lower=0.05, upper=0.2), optimizer=optimizer)
     controls = np.array(seen)[:, boundary_nodes(solution)]
     assert len(seen) > 3 and (controls.min(), controls.max()) == (0.05, 0.2)
+
+
+OPTIMISERS = """
+import firedrake as fd, pyadjoint, dbc_reduced as dbc
+mesh = dbc.read_mesh("square:4")
+problem = dbc.Problem(mesh, target=fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(3), lam=0.5)
+for method in ("Newton-CG", "L-BFGS-B", "TAO"):
+    functional = dbc.reduced_functional(problem)
+    if method == "TAO":
+        g = pyadjoint.TAOSolver(pyadjoint.MinimizationProblem(functional), {"tao_type": "nls"}).solve()
+    else:
+        g = pyadjoint.minimize(functional, method=method, tol=1e-12)
+    print(functional(g))
+"""
+
+
+def test_pyadjoints_own_optimisers_take_it_as_it_comes():
+    run = python("-c", OPTIMISERS)
+    assert run.returncode == 0, run.stderr
+    assert [float(line) for line in run.stdout.split()] == pytest.approx([1.5] * 3)
