@@ -43,7 +43,14 @@ class Cost:
             # Far from the optimum, such an objective can overstate its data.
             here = self._demand_at(state)
             demand = here if not math.isfinite(demand[0]) or here[1] < demand[1] else demand
-        return Yardstick(self.length, norms, *(size if math.isfinite(size) else 0.0 for size in demand))
+        waves, constants = (size if math.isfinite(size) else 0.0 for size in demand)
+        noise = self.pieces.equation.negligible * math.sqrt(self.matrices.volume) / FLOOR
+        return Yardstick(self.length, norms, max(waves, noise), constants)
+
+    def amplitude(self, state: np.ndarray) -> float:
+        """The state's largest value, or the floor of that for a state that is nearly zero."""
+        floor = FLOOR * self.yardstick(state).waves / math.sqrt(self.matrices.volume)
+        return max(global_max(self.comm, abs(state)), floor)
 
     def stiffness_of_waves(self) -> float:
         """The cost's curvature along the longest wave of size 1, near the state zero."""
@@ -64,7 +71,9 @@ class Cost:
         shapes = self._shapes(self.pieces.equation.boundary.space)
         on_waves, on_constants = (self._curvature(self.penalty, shape, shape) for shape in shapes)
         control, root = self.pieces.control, math.sqrt(self.matrices.volume)
-        reach = global_max(self.comm, np.maximum(abs(control.lower), abs(control.upper)))
+        reach = global_max(
+            self.comm, np.maximum(abs(control.nodal_lower), abs(control.nodal_upper))[control.owned]
+        )
         own = max(wave, constant)
         return root * min(load / (own + on_waves), reach), root * min(load / (own + on_constants), reach)
 

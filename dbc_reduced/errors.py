@@ -1,5 +1,7 @@
 """The errors and warnings that users can catch."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -25,7 +27,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class MeshWarning(UserWarning):
-    """A mesh file was read, but its author should know how."""
+    """A mesh can be used, but its author should know how, or that it is too coarse."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -48,3 +50,14 @@ def require_choice(subject: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(
             subject, f"{value!r} is not one of {', '.join(known)}{suggestion(str(value), known)}"
         )
+
+
+def warn_user(message: str, category: type[Warning]) -> None:
+    """A warning that points at the caller's own line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        __package__,
+        "contextlib",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -62,7 +62,8 @@ def solve(
         )
 
     options = dict(solver_parameters or {})
-    with private_tape(), deferred_interrupt() as interrupt:
+    # A trial point may overflow; the methods test for that themselves.
+    with private_tape(), deferred_interrupt() as interrupt, np.errstate(over="ignore", invalid="ignore"):
         pieces = pieces_of(problem)
         monitor = Monitor(problem.mesh.comm, tol, max_iterations, callback, interrupt)
         start, cost = _starting_control(pieces, initial), Cost(pieces)

@@ -79,3 +79,15 @@ def gmsh_text(points, blocks, names=(), version="2.2", extra=""):
         )
         + extra
     )
+
+
+def periodic_file(folder, kind, axes, mapping=lambda points: points, n=3):
+    points, cells = grid(n, kind)
+    lines = [len(axes)]
+    for axis in axes:
+        images, sources = (np.flatnonzero(points[:, axis] == value) + 1 for value in (1, 0))
+        lines += [f"{points.shape[1] - 1} {2 * axis + 2} {2 * axis + 1}", len(images)]
+        lines += [f"{image} {source}" for image, source in zip(images, sources, strict=True)]
+    section = "\n".join(map(str, ["$Periodic", *lines, "$EndPeriodic\n"]))
+    (folder / "a.msh").write_text(gmsh_text(mapping(points), [(kind, cells, [1])], extra=section))
+    return folder / "a.msh"

@@ -43,7 +43,12 @@ class Dice:
 
         def formula(x, y):
             x, y = x / self.size, y / self.size
-            return offset + scale * sum(c * np.sin(3 * (p * x + q * y) + t) for (c, p, q), t in zip(a, phase, strict=True)) / 2
+            return (
+                offset
+                + scale
+                * sum(c * np.sin(3 * (p * x + q * y) + t) for (c, p, q), t in zip(a, phase, strict=True))
+                / 2
+            )
 
         return nodal(self.mesh, formula)
 
@@ -80,7 +85,9 @@ def advection(seed):
 
 def resonance(seed):
     dice = Dice(seed)
-    rate = Parameter(-eigenvalues(dice.n)[dice.pick(0, 1, 3, 6)] * (1 + dice.pick(-1, 1) * dice.power(-5, -1)))
+    rate = Parameter(
+        -eigenvalues(dice.n)[dice.pick(0, 1, 3, 6)] * (1 + dice.pick(-1, 1) * dice.power(-5, -1))
+    )
     return dbc.Problem(dice.mesh, reaction=lambda u: rate * u, **dice.scalar())
 
 
@@ -102,15 +109,21 @@ def limited(seed):
     """The limits lie between the free optimum and the state of a feasible control, so they bind and can be met."""
     dice = Dice(seed)
     rate = Parameter(dice.power(0, 1))
-    keywords = dice.scalar(-6) | dice.pick({}, {}, {"reaction": lambda u: rate * u**3}, {"advection": dice.vector(5)})
+    keywords = dice.scalar(-6) | dice.pick(
+        {}, {}, {"reaction": lambda u: rate * u**3}, {"advection": dice.vector(5)}
+    )
     keywords["source"] = dice.field(10, dice.pick(0, 10, -10))
     free, feasible = (
         dbc.solve(dbc.Problem(dice.mesh, **keywords | held), method="mixed").state.dat.data_ro
         for held in ({}, {"lower": 0, "upper": 0})
     )
     limits = {
-        "state_upper": max(feasible.max() + 0.01, dice.random.uniform(feasible.max(), max(free.max(), feasible.max()))),
-        "state_lower": min(feasible.min() - 0.01, dice.random.uniform(min(free.min(), feasible.min()), feasible.min())),
+        "state_upper": max(
+            feasible.max() + 0.01, dice.random.uniform(feasible.max(), max(free.max(), feasible.max()))
+        ),
+        "state_lower": min(
+            feasible.min() - 0.01, dice.random.uniform(min(free.min(), feasible.min()), feasible.min())
+        ),
     }
     return dbc.Problem(dice.mesh, **keywords, **dice.pick(limits, *({k: v} for k, v in limits.items())))
 
@@ -118,7 +131,13 @@ def limited(seed):
 def sensors(seed):
     dice = Dice(seed)
     count = dice.pick(1, 5, 30, 300)
-    rows = np.column_stack([dice.random.random((count, 2)), dice.random.normal(size=count), dice.power(-1, 1) * dice.random.random(count)])
+    rows = np.column_stack(
+        [
+            dice.random.random((count, 2)),
+            dice.random.normal(size=count),
+            dice.power(-1, 1) * dice.random.random(count),
+        ]
+    )
     keywords = {name: value for name, value in dice.scalar(-6).items() if name not in ("target", "observe")}
     return dbc.Problem(dice.mesh, measurements=rows, **keywords)
 
@@ -126,16 +145,30 @@ def sensors(seed):
 def flow(seed, equation="stokes", unit=False):
     dice = Dice(seed, (3, 5), unit)
     inflow = fd.Function(fd.VectorFunctionSpace(dice.mesh, "CG", 2))
-    inflow.dat.data[:, 0] = nodal(dice.mesh, lambda x, y: 4 * y / dice.size * (1 - y / dice.size), 2).dat.data_ro
+    inflow.dat.data[:, 0] = nodal(
+        dice.mesh, lambda x, y: 4 * y / dice.size * (1 - y / dice.size), 2
+    ).dat.data_ro
     channel = {"control_on": "bottom", "fixed": {"left": inflow, "top": 0}}
-    aim = dice.pick({"target": dice.vector()}, {"target": dice.vector()}, {"objective": "dissipation"}, {"objective": "vorticity"})
+    aim = dice.pick(
+        {"target": dice.vector()},
+        {"target": dice.vector()},
+        {"objective": "dissipation"},
+        {"objective": "vorticity"},
+    )
     parts = dice.pick({}, channel, {"fixed": {"left": 0}}) if "target" in aim else channel
     direction = dice.pick({}, {}, {"direction": (0.3, 1.0)})
     lam = dice.power(-6 if equation == "stokes" else -3, 1) * dice.size ** (2 * ("target" in aim))
     norm = dice.pick("h1", "seminorm", "l2") if not unit else "seminorm"
     return dbc.Problem(
-        dice.mesh, equation=equation, viscosity=dice.power(-1.3, 0), lam=lam, control_norm=norm,
-        **aim, **parts, **direction, **dice.bounds(),
+        dice.mesh,
+        equation=equation,
+        viscosity=dice.power(-1.3, 0),
+        lam=lam,
+        control_norm=norm,
+        **aim,
+        **parts,
+        **direction,
+        **dice.bounds(),
     )
 
 

@@ -181,3 +181,24 @@ def test_a_strip_that_is_observed_at_one_end(control_on, lam):
     keywords = {"control_norm": "seminorm", "observe": fd.SpatialCoordinate(mesh)[0] < 10}
     comparison = dbc.compare(problem_on(mesh, lam=lam, control_on=control_on, **keywords))
     assert comparison.agree and comparison.reduced.pde_solves <= 120
+
+
+@methods
+@pytest.mark.parametrize("equation", ["stokes", "navier-stokes"])
+def test_a_fluid_at_rest_under_gravity(method, equation):
+    solution = dbc.solve(problem_on("square:4", 0.0, equation=equation, source=(0, -1)), method=method)
+    height = mesh_named("square:4").coordinates.dat.data_ro[:, 1]
+    assert abs(solution.state.dat.data_ro).max() < 1e-13
+    assert solution.pressure.dat.data_ro == pytest.approx(0.5 - height, abs=1e-12)
+
+
+@methods
+def test_a_resonance_that_leaves_nothing_of_the_matrix(method):
+    with pytest.raises(dbc.InputError, match="singular"):
+        dbc.solve(problem_on(fd.UnitSquareMesh(2, 2), 1.0, reaction=lambda u: -32 * u), method=method)
+
+
+def test_trials_without_a_state_shorten_the_step():
+    """Beyond a fold there is no state, and the optimum lies close to it."""
+    comparison = dbc.compare(problem_on("square:4", 1.5, lam=1e-2, reaction=lambda u: -3 * fd.exp(u)))
+    assert comparison.agree, comparison

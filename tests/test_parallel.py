@@ -9,6 +9,7 @@ from mesh_files import grid, write
 import dbc_reduced as dbc
 
 
+@pytest.mark.filterwarnings("ignore:.*solved as periodic")
 def test_two_ranks_give_the_serial_answers(tmp_path):
     serial, _ = two_ranks.run(tmp_path)
     run = python(two_ranks.__file__, tmp_path, ranks=2)

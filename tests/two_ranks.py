@@ -6,7 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from helpers import problem_on
+from helpers import ROOT, mesh_named, nodal, problem_on, saddle
 
 import dbc_reduced as dbc
 from dbc_reduced.problem import pieces_of
@@ -43,6 +43,32 @@ def failure_on_the_last_rank():
         return [comm.allreduce(1) == comm.size]
 
 
+def both_ways(problem):
+    comparison = dbc.compare(problem)
+    return [comparison.agree, *figures(comparison.reduced), *figures(comparison.mixed)]
+
+
+def other_kinds(folder):
+    mesh, small = mesh_named("square:8"), mesh_named("square:4")
+    x, y = fd.SpatialCoordinate(mesh)
+    steps = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    steps.interpolate(0.3 * (fd.conditional(x >= 0.5, 1, 0) + fd.conditional(y >= 0.5, 1, 0)))
+    swirl, sensors = (nodal(small, saddle), nodal(small, np.hypot)), np.random.default_rng(0).random((150, 3))
+    periodic = dbc.read_mesh(ROOT / "tests/data/inputs/periodic_41.msh")
+    return {
+        "jumps": problem_on(lower=steps, fixed={"bottom": steps}),
+        "nonlinear": problem_on(advection=(3, 1), reaction=lambda u: 10 * u**3, lower=-0.2),
+        "limited": problem_on(island(), source=10.0, state_upper=0.3, lower=-0.6),
+        "sensors": problem_on(measurements=[*sensors, [1 + 1e-8, 0.5, 0]], control_norm="slobodeckij"),
+        "closed flow": problem_on(small, swirl, equation="navier-stokes", viscosity=0.1, lower=-0.1),
+        "amplitudes": problem_on(small, swirl, equation="stokes", direction=(1, 2), fixed={"left": 0}),
+        "raviart-thomas": problem_on(discretisation="raviart-thomas", control_norm="l2", lower=0),
+        "interior-penalty": problem_on(discretisation="interior-penalty", control_norm="l2", lower=0),
+        "periodic": problem_on(periodic, lower=0),
+        "strip": problem_on(fd.RectangleMesh(60, 2, 30, 1), fixed={"left": 0}),
+    }
+
+
 def run(folder):
     bounded, lonely = problem_on(lower=0), problem_on(island(), lower=0)
     partial = problem_on(lower=-0.2, source=1.0, control_on="bottom", fixed={"left": 0.1}, control_norm="l2")
@@ -55,6 +81,7 @@ def run(folder):
         "dense": figures(dbc.solve(problem_on(control_norm="slobodeckij", robin=0.1))),
         "warm": figures(dbc.solve(problem_on("square:16", lower=0), initial=dbc.solve(bounded))),
         "adapt": figures(dbc.adapt(problem_on("lshape:2", lower=0), max_dofs=120, uniform=True)[-1]),
+        **{name: both_ways(problem) for name, problem in other_kinds(folder).items()},
         "failure": failure_on_the_last_rank(),
     }
     dbc.solve(bounded).save(folder / f"{comm.size}.h5")

@@ -53,13 +53,8 @@ def balance_of(
     given = np.concatenate([equation.boundary.fixed_values, embedding.apply(np.clip(0, lower, upper))])
     rounding = 10 * ROUNDING * comm.allreduce(abs(gauge.row).sum()) * global_max(comm, abs(given))
     if least > rounding or most < -rounding:
-        blamed = (
-            "fixed"
-            if global_count(comm, used) == 0
-            else "lower"
-            if global_count(comm, lower > -np.inf)
-            else "upper"
-        )
+        at_lower = global_count(comm, row * (least if least > 0 else most) > 0)
+        blamed = "fixed" if global_count(comm, used) == 0 else "lower" if at_lower else "upper"
         bound = "" if least == most else "at least " if least > 0 else "at most "
         raise InputError(
             blamed,

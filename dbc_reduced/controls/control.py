@@ -35,6 +35,7 @@ class Control:
             lower, upper = state_bounds.tightened(lower, upper)
         self.lower, self.upper = lower[self.owned], upper[self.owned]
         self.frame: np.ndarray | None = None
+        self.unit = 1.0  # the largest g that x = 1 gives
         if statement.direction is not None:
             self._point_along(statement.direction, equation)
         balances = [
@@ -55,6 +56,7 @@ class Control:
         longest = max(self.comm.allgather(lengths.max(initial=0)))
         if longest == 0:
             raise InputError("direction", "vanishes on the whole controlled boundary")
+        self.unit = longest
         idle = lengths <= 1e-14 * longest  # there g is zero, whatever the amplitude
         self.lower[idle] = self.upper[idle] = np.clip(0, self.lower, self.upper)[idle]
         self.frame[idle] = longest * np.eye(*shape)[0]

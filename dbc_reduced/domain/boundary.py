@@ -1,6 +1,5 @@
 """The split of the boundary into controlled, fixed, joined and free parts."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..errors import InputError, MeshWarning
+from ..errors import InputError, MeshWarning, warn_user
 from ..parallel import global_count
 from .bodies import Bodies
 from .data import Datum
@@ -68,11 +67,10 @@ class Boundary:
         if periodicity.rotated and self.space.value_shape:
             raise InputError("mesh", "its periodic seam is rotated, which is not offered for a vector state")
         if periodicity.joined and self.mesh.comm.rank == 0:
-            warnings.warn(
+            warn_user(
                 "the mesh file joins sides of the boundary, so the problem is solved as periodic; to keep "
                 "such a seam as boundary, name one of its sides in control_on or fixed",
                 MeshWarning,
-                stacklevel=2,
             )
         return periodicity
 

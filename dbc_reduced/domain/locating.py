@@ -27,7 +27,9 @@ def point_evaluation(space: WithGeometry, sensors: Sensors) -> tuple[PETSc.Mat, 
     finally:
         mesh.tolerance = tolerance
     count = cloud.cell_set.size
-    ours, cells = cloud.cell_global_index[:count], cloud.cell_parent_cell_list[:count]
+    # Despite its documentation, cell_global_index is in the swarm's order.
+    ours, cells = cloud.cell_global_index[cloud.cell_closure[:count, -1]], cloud.cell_parent_cell_list[:count]
+    assert np.array_equal(cloud.coordinates.dat.data_ro.ravel(), sensors.points[ours].ravel())
     places = cloud.reference_coordinates.dat.data_ro[:count].reshape(count, mesh.geometric_dimension)
     _reject_outsiders(mesh, sensors, ours, cells, places)
 

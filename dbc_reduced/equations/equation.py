@@ -16,6 +16,7 @@ from ..domain.algebra import dot, owned_size, padded
 from ..domain.boundary import Boundary
 from ..domain.dofs import Dofs
 from ..domain.quadrature import Quadrature
+from ..parallel import global_count, global_max
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Equation(ABC):
         self.state_space = space if len(space) == 1 else fd.FunctionSpace(self.mesh, space[0].ufl_element())
         self.state_size = owned_size(self.state_space)
         self.gauges: list[Gauge] = []
+        self.negligible = 0.0  # a state below this size is what rounding leaves of terms that cancel
 
     @abstractmethod
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
@@ -100,6 +102,13 @@ class Equation(ABC):
     @cached_property
     def _fixed_values(self) -> np.ndarray:
         return self.fixed_values()
+
+    def change(self, w: np.ndarray, step: np.ndarray) -> float:
+        """The largest change of the state, relative to the new state."""
+        if global_count(self.comm, ~np.isfinite(step)):
+            return np.inf
+        moved, size = (global_max(self.comm, abs(values[: self.state_size])) for values in (step, w + step))
+        return moved and moved / max(size, moved, 1e5 * self.negligible)
 
     def gauged(self, w: np.ndarray) -> np.ndarray:
         for gauge in self.gauges:

@@ -11,10 +11,12 @@ from ufl.core.expr import Expr
 from ..domain.algebra import dot, flat, function_of, padded
 from ..domain.bodies import Bodies
 from ..domain.dofs import Dofs
+from ..domain.nodal import at_nodes
 from ..domain.parameters import Parameter
 from ..domain.quadrature import Quadrature
 from ..domain.topology import nodes_on
 from ..errors import InputError
+from ..parallel import global_max
 from ..statement import Statement
 from .diffusion import Diffusion
 from .equation import Equation, Gauge
@@ -38,6 +40,11 @@ class Stokes(Equation):
         self._viscosity = statement.viscosity or 1.0
         self._nu, self._source = Parameter(self._viscosity), source_of(statement, self)
         self.homogeneous = self._source is None
+        if statement.source is not None:  # the pressure may balance all of it
+            force = global_max(self.comm, abs(at_nodes("source", statement.source, velocities)))
+            points = mesh.coordinates.dat.data_ro
+            extent = max(global_max(self.comm, axis) + global_max(self.comm, -axis) for axis in points.T)
+            self.negligible = 1e-7 * force * extent**2 / self._viscosity
         self.gauges = self._closed_bodies()
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:

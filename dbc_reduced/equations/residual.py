@@ -9,12 +9,20 @@ import ufl
 from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.petsc import PETSc
 
-from ..domain.algebra import fill, flat, times
+from ..domain.algebra import fill, flat, owned_rows, times
 from ..domain.forms import is_affine_in, slope
 from ..errors import InputError
 from ..parallel import global_count
 from ..terms.matrices import Matrices
 from .equation import Equation
+
+RESONANCE = 1e12  # a condition number that leaves the state fewer than four digits
+
+
+def noise_for(jacobian: PETSc.Mat) -> np.ndarray:
+    """A random load of the rows' own size. The solution is about as large as the condition number."""
+    rows = owned_rows(jacobian)
+    return np.random.default_rng(jacobian.comm.rank).normal(size=rows.shape[0]) * abs(rows).sum(axis=1)
 
 
 class Residual:

@@ -1,7 +1,5 @@
 """−div(κ∇u) + b·∇u + c(u, x) = f, which without b and c is the Poisson equation."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -12,7 +10,7 @@ from ..domain.nodal import checked_coefficient, finite_integral
 from ..domain.parameters import Parameter
 from ..domain.quadrature import Quadrature
 from ..domain.topology import cell_diameters, cellwise_space
-from ..errors import InputError, MeshWarning
+from ..errors import InputError, MeshWarning, warn_user
 from ..parallel import global_max
 from ..statement import Statement
 from .diffusion import Diffusion
@@ -95,10 +93,9 @@ class Transport(Equation):
             self._stabilisation, h = fd.Function(cells), h / self.rules.degree
             self._stabilisation.dat.data[:] = 1 / np.hypot(2 * speed / h, 12 * kappa / h**2)
         elif (peclet := global_max(self.comm, speed * h / (2 * kappa))) > 1 + 1e-9 and self.comm.rank == 0:
-            warnings.warn(
+            warn_user(
                 f"the cell Péclet number |b|h/(2κ) reaches {peclet:.3g}, above 1, so the state may "
                 "oscillate; refine the mesh, or set supg",
                 MeshWarning,
-                stacklevel=2,
             )
         return velocity

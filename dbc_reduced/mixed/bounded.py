@@ -54,7 +54,9 @@ class BoundedProblem:
     def passes(self, system: SaddleSystem) -> Iterator[Pass]:
         """Until one has settled, or is hopeless. Sets that do not settle soon get a shorter step of stiffness."""
         self._stiffness = self._stiffness or self._softest(system)
-        path: list[tuple[float, float, np.ndarray]] = []  # stiffness, stretch and sets, wherever those settled
+        path: list[
+            tuple[float, float, np.ndarray]
+        ] = []  # stiffness, stretch and sets, wherever those settled
         factor = STIFFENING
         while True:
             sets = ActiveSets(self._comm, self.side)
@@ -63,7 +65,7 @@ class BoundedProblem:
                 unchanged = global_count(self._comm, np.any(violators, axis=0)) == 0
                 softer = [before for stiffness, before, _ in path if 1e4 * stiffness <= self._stiffness]
                 stuck = bool(softer) and stretch > 0.99 * softer[-1] and self._stiffness > 1e8 * path[0][0]
-                settled = unchanged and stretch <= STRETCH * global_max(self._comm, abs(self._lagrangian.state_of(found.point.y)))
+                settled = unchanged and stretch <= STRETCH * self._size(found.point)
                 yield replace(found, settled=settled, hopeless=unchanged and stuck and not settled)
                 if settled or (unchanged and stuck):
                     return
@@ -84,17 +86,26 @@ class BoundedProblem:
         active, values = side != FREE, np.select([side == LOWER, side == UPPER], [self.lower, self.upper])
         sprung = active & ~self.is_control
         point = system.solve(active & self.is_control | pinned, self._stiffness * sprung, values)
-        size = global_max(comm, abs(self._lagrangian.state_of(point.y)))
-        slack = BOUND_ROUNDING * np.where(self.is_control, global_max(comm, abs(point.y[self.is_control])), size)
+        size = self._size(point)
+        slack = BOUND_ROUNDING * np.where(
+            self.is_control, size / self._lagrangian.cost.pieces.control.unit, size
+        )
         below, above = ~active & (point.y < self.lower - slack), ~active & (point.y > self.upper + slack)
-        released = (side * point.multiplier > point.multiplier_rounding) & ((self.lower < self.upper) | sprung)
+        released = (side * point.multiplier > point.multiplier_rounding) & (
+            (self.lower < self.upper) | sprung
+        )
 
         stretch = max(global_max(comm, abs(point.multiplier[sprung])), 0) / self._stiffness
         beyond = abs(point.y - np.clip(point.y, self.lower, self.upper))[below | above]
-        pulls = abs(point.multiplier[released]) / (system.diagonal + self._stiffness * sprung)[released].clip(1e-300)
+        pulls = abs(point.multiplier[released]) / (system.diagonal + self._stiffness * sprung)[released].clip(
+            1e-300
+        )
         worst = max(global_max(comm, np.concatenate([beyond, pulls])), stretch)
         found = Pass(point, worst and worst / max(size, worst), global_count(comm, active & self.is_control))
         return found, [below, above, released], stretch
+
+    def _size(self, point: SaddlePoint) -> float:
+        return self._lagrangian.cost.amplitude(self._lagrangian.state_of(point.y))
 
     def _softest(self, system: SaddleSystem) -> float:
         """Springs on all nodes that are together as stiff as the cost is along the longest wave."""

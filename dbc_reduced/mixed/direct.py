@@ -8,6 +8,7 @@ from petsctools import OptionsManager, flatten_parameters
 
 from ..domain.algebra import first_index, vector
 from ..errors import LinearSolveError
+from ..stages import announce
 
 DIRECT = {
     "ksp_type": "preonly",
@@ -40,6 +41,7 @@ class DirectSolver:
         """`scale` multiplies the rows and columns, and `springs` is added to the diagonal."""
         self._comm, self._held, self._scale = matrix.comm.tompi4py(), held, scale
         self._is_factorised = False
+        announce("factorising")
         if self._matrix is None:
             self._matrix = matrix.copy()
             self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)

@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ..domain.algebra import owned_rows, times, with_diagonal
-from ..equations.residual import Residual
+from ..domain.algebra import times, with_diagonal
+from ..equations.residual import RESONANCE, Residual, noise_for
 from ..errors import InputError, LinearSolveError
 from ..optimize.newton import NewtonFailure, continued, newton
 from ..parallel import global_count, global_max
 from .direct import DirectSolver
-
-RESONANCE = 1e12
 
 
 class Forward:
@@ -41,7 +39,7 @@ class Forward:
     def near(self, g: np.ndarray, w: np.ndarray) -> np.ndarray | None:
         self._aim_at(g)
         try:
-            return newton(self, w, 25, 1 / 32)
+            return newton(self, w, 12, 1 / 32)
         except NewtonFailure:
             return None
 
@@ -50,13 +48,17 @@ class Forward:
         if self._equation.well_posed or self._comm.allreduce(self._free.size) == 0:
             return
         self._factorise(w)
-        noise = np.random.default_rng(self._comm.rank).normal(size=self._free.size) * self._row_sizes
+        noise = self._free.transposed(noise_for(self._jacobian))
         try:
             regular = global_max(self._comm, abs(self._solver.correction(noise))) < RESONANCE
         except LinearSolveError:
             regular = False
         if not regular:
-            raise InputError(self._equation.subject, self._equation.SINGULAR)
+            cause = self._equation.SINGULAR if self._residual.linear else self._equation.failure(0)
+            raise InputError(
+                self._equation.subject,
+                cause + "; its linearisation is singular" * (not self._residual.linear),
+            )
 
     def step(self, w: np.ndarray, accuracy: float) -> np.ndarray:
         jump = np.where(self._equation.held, self._held_values - w, 0)
@@ -80,9 +82,8 @@ class Forward:
         value = self._free.transposed(self._residual.value(w, self._g))[: self._state_unknowns]
         return float(np.sqrt(self._comm.allreduce(value @ value)))
 
-    def size(self, w: np.ndarray) -> float:
-        state = w[: self._equation.state_size]
-        return np.inf if global_count(self._comm, ~np.isfinite(w)) else global_max(self._comm, abs(state))
+    def change(self, w: np.ndarray, step: np.ndarray) -> float:
+        return self._equation.change(w, step)
 
     @property
     def _state_unknowns(self) -> int:
@@ -96,6 +97,5 @@ class Forward:
         if not (self._factorised and self._residual.linear):
             self._jacobian, size = self._residual.jacobian(w), self._free.size
             matrix = with_diagonal(self._free.restrict(self._jacobian))
-            self._row_sizes = abs(owned_rows(matrix)).sum(axis=1)
             self._solver.factorise(matrix, np.zeros(size, dtype=bool), np.ones(size))
             self._factorised = True

@@ -59,7 +59,14 @@ class LayerPart:
 class NodalMetric:
     """For one value per node. P has the symbol p(k) = penalty(k) + Σ cⱼ responseⱼ(k)."""
 
-    def __init__(self, spectrum: Spectrum, symbols: Symbols, curvature: Curvature, local: LocalPart, layer: LayerPart | None = None) -> None:
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        symbols: Symbols,
+        curvature: Curvature,
+        local: LocalPart,
+        layer: LayerPart | None = None,
+    ) -> None:
         self._local, self._scale, self._mass = local.matrix, local.scale, spectrum.mass
         weights, zero, k = curvature.weights, np.zeros(1), spectrum.local_wave_number
         explicit = weights - curvature.layered
@@ -159,7 +166,10 @@ class Metric:
         self.dense: np.ndarray | None = None  # P itself, while that is the cheaper way to apply it
         if len(self.diagonal) <= DENSE_LIMIT[nodal.layer is not None]:
             dense = self.apply(np.eye(len(self.diagonal)))
-            self.dense, self.diagonal = (dense + dense.T) / 2, self.diagonal if nodal.layer is None else dense.diagonal()
+            self.dense, self.diagonal = (
+                (dense + dense.T) / 2,
+                self.diagonal if nodal.layer is None else dense.diagonal(),
+            )
 
     def apply(self, step: np.ndarray) -> np.ndarray:
         if self.dense is not None:

@@ -19,7 +19,8 @@ class System(Protocol):
     def defect(self, w: np.ndarray) -> float:
         """A norm of the residual."""
 
-    def size(self, w: np.ndarray) -> float: ...
+    def change(self, w: np.ndarray, step: np.ndarray) -> float:
+        """The step's relative size."""
 
 
 class NewtonFailure(Exception):
@@ -36,9 +37,8 @@ def newton(
     previous = defect = np.inf
     for count in range(most_steps):
         step = system.step(w, min(1e-4, max(previous**2, 1e-8)))
-        if not np.isfinite(size := system.size(step)):
+        if not np.isfinite(change := system.change(w, step)):
             break
-        change = size and size / max(system.size(w + step), size)
         # The error after a step is about change³/previous², or stalls at the rounding of the residual.
         if change <= ROUNDING or (
             count

@@ -11,33 +11,38 @@ MAX_TRIALS = 40
 
 def minimise(task: Task) -> None:
     """Iterate until `task.accept` raises. Returns when no step lowers the cost any more."""
-    retried = False
+    retried, reach = False, np.inf
     while True:
-        while take_step(task):
+        while reach := _take_step(task, reach):
             retried = False
         if retried:
             return
         task.model.forget()
-        retried = True
+        retried, reach = True, np.inf
 
 
-def take_step(task: Task) -> bool:
+def _take_step(task: Task, reach: float) -> float:
+    """Returns how far the next step may go, or 0 without a step. Only a trial without a state limits that."""
     x = task.propose()
+    if (length := abs(x - task.iterate.x).max()) > reach:
+        x = task.box.clip(task.iterate.x + reach / length * (x - task.iterate.x))
     for _ in range(MAX_TRIALS):
         point = task.iterate
         step = x - point.x
         slope = point.gradient @ step
         if not slope < 0:
-            return False
+            return 0.0
         trial = task.evaluate(x)
         change = cost_change(point, trial, task.quadratic)
         if change <= SUFFICIENT_DECREASE * slope:
             task.model.learn(step, trial.gradient - point.gradient)
             task.accept()
-            return True
+            return 2 * reach
         if task.quadratic and trial.finite and task.model.learn(step, trial.gradient - point.gradient):
             x = task.propose()
-        else:
-            parabola_minimum = slope / (2 * (slope - change)) if trial.finite else 0.2
+        elif trial.finite:
+            parabola_minimum = slope / (2 * (slope - change))
             x = task.box.clip(point.x + np.clip(parabola_minimum, 1e-3, 0.5) * step)
-    return False
+        else:
+            x, reach = task.box.clip(point.x + step / 4), abs(step).max() / 4
+    return 0.0

@@ -38,7 +38,9 @@ class Model:
             return None
         if self._face is None or (self._face[0] != free).any():
             removed, changes = self._removed[:, free], self._changes[:, free]
-            matrix = self._scale * self.metric.dense[free][:, free] - removed.T @ removed + changes.T @ changes
+            matrix = (
+                self._scale * self.metric.dense[free][:, free] - removed.T @ removed + changes.T @ changes
+            )
             try:
                 self._face = free, cho_factor(matrix, overwrite_a=True, check_finite=False)
             except LinAlgError:

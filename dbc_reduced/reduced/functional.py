@@ -2,9 +2,17 @@
 
 import firedrake as fd
 import numpy as np
-import numpy_adjoint  # noqa: F401  (pyadjoint's optimisers need it to take NumPy's floats)
 from firedrake.petsc import PETSc
-from pyadjoint import AdjFloat, Control, ReducedFunctional, compute_derivative, continue_annotation
+from pyadjoint import (
+    AdjFloat,
+    Control,
+    ReducedFunctional,
+    Tape,
+    compute_derivative,
+    continue_annotation,
+    get_working_tape,
+    set_working_tape,
+)
 
 from ..cost import Cost
 from ..domain.algebra import flat, function_of
@@ -24,6 +32,8 @@ def reduced_functional(problem: Problem) -> ReducedFunctional:
     control nodes count. It knows nothing of the bounds, nor of zero net flux.
     """
     require_problem(problem)
+    if get_working_tape() is None:  # pyadjoint's optimisers reset the working tape, whichever they use
+        set_working_tape(Tape())
     with private_tape():
         pieces = pieces_of(problem)
         taped = TapedCost(Cost(pieces), {})

@@ -35,13 +35,19 @@ class Layer:
             nodes = boundary.nodes.most(marks.dat.data_ro > 0)
         cells.dat.data[cells.cell_node_map().values[touched]] = 1
         self._numbering: Embedding = boundary.nodes.embedding(nodes := nodes & ~boundary.fixed_nodes)
-        self.is_small = self._comm.allreduce(self._numbering.size) <= MOST_NODES[boundary.mesh.geometric_dimension]
+        self.is_small = (
+            self._comm.allreduce(self._numbering.size) <= MOST_NODES[boundary.mesh.geometric_dimension]
+        )
         if not self.is_small:
             return
         form = cells * ufl.inner(ufl.grad(fd.TrialFunction(space)), ufl.grad(fd.TestFunction(space)))
-        stiffness = self._gathered(fd.assemble(form * cost.matrices.rules.for_stiffness(), mat_type="aij").petscmat)
+        stiffness = self._gathered(
+            fd.assemble(form * cost.matrices.rules.for_stiffness(), mat_type="aij").petscmat
+        )
         self.volume = fd.assemble(cells * cost.matrices.rules.dx)
         self._on_control = gathered(self._comm, boundary.control_nodes[nodes & boundary.nodes.distinct])
+        if self._comm.rank > 0:
+            return
         inner = stiffness[~self._on_control]
         self._coupling = inner[:, self._on_control]
         self._factors = splu(sparse.csc_array(inner[:, ~self._on_control])) if inner.shape[0] else None

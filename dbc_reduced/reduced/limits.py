@@ -103,7 +103,7 @@ class LimitOracle:
         return places, nodes[places], 2 * (numbers[places] % 2) - 1
 
     def _state_size(self) -> float:
-        return global_max(self._comm, abs(self._state))
+        return max(global_max(self._comm, abs(self._state)), self._pieces.equation.negligible)
 
     def _peaks(self, excess: np.ndarray) -> np.ndarray:
         space: fd.FunctionSpace = self._pieces.equation.state_space

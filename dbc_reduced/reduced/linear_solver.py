@@ -9,6 +9,8 @@ from scipy import sparse
 
 from ..domain.algebra import from_rows, owned_rows, times, vector
 from ..errors import LinearSolveError
+from ..parallel import global_max
+from ..stages import announce
 
 Options = Mapping[str, object]
 
@@ -120,12 +122,9 @@ class LinearSolver:
             f"the state's solve did not reach a relative residual of {accuracy:g}; check solver_parameters"
         )
 
-    def condition(self) -> float:
-        """An estimate from one solve with noise, for the matrix without its units."""
-        noise = np.random.default_rng(self._comm.rank).normal(size=len(self._row_sizes))
-        return self._comm.allreduce(
-            abs(self._apply(self._ksp, noise * self._row_sizes, False)).max(initial=0), max
-        )
+    def growth(self, load: np.ndarray) -> float:
+        """The largest value of the solution, from one solve that is not checked."""
+        return global_max(self._comm, abs(self._scale * self._apply(self._ksp, self._scale * load, False)))
 
     def scaled_norm(self, residual: np.ndarray) -> float:
         return self._norm(self._scale * residual)
@@ -155,6 +154,7 @@ class LinearSolver:
         self._options = OptionsManager(chosen, default_prefix="dbc_reduced_")
         self._ksp: PETSc.KSP = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
+        announce("factorising")
         self._stale, self.factorisations = False, self.factorisations + 1
         self._call(self._options.set_from_options, self._ksp)
         self._call(self._ksp.setUp)

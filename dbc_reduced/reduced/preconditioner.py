@@ -33,7 +33,13 @@ class Preconditioner:
             lambda k: k**2 * damping(k),
         ]
         symbols = Symbols(self._penalty, responses, self._least_mass, self._mass, self._stiffness)
-        nodal = NodalMetric(self._surface.spectrum, symbols, curvature, self._local_part(curvature), self._layer_part(curvature))
+        nodal = NodalMetric(
+            self._surface.spectrum,
+            symbols,
+            curvature,
+            self._local_part(curvature),
+            self._layer_part(curvature),
+        )
         return Metric(
             nodal,
             curvature,
@@ -61,14 +67,18 @@ class Preconditioner:
         if (hessian := curvature.in_layer) is None:
             return None
         layer = self._probe.layer
-        return LayerPart(lambda waves: layer.pulled_back(hessian, waves), layer.volume / self._surface.mass.sum())
+        return LayerPart(
+            lambda waves: layer.pulled_back(hessian, waves), layer.volume / self._surface.mass.sum()
+        )
 
     def _local_part(self, curvature: Curvature) -> LocalPart:
         surface, lam, norm = self._surface, self._pieces.lam, self._pieces.norm
         exact, k = EXACT_SHARE * lam * norm.on_boundary, surface.spectrum.local_wave_number
         if surface.cell_depth is None:
             return LocalPart(exact * surface.exact_mass, np.ones(len(k)), exact)
-        tracking, slope, edge, flux = (curvature.weights - curvature.layered) * self._pieces.equation.damping(k)
+        tracking, slope, edge, flux = (curvature.weights - curvature.layered) * self._pieces.equation.damping(
+            k
+        )
         weight, free_mass = lam * norm.mass + tracking, self._mass(k)
 
         # A hat function that is hemmed in by other boundary nodes, as on an edge, hardly spreads.

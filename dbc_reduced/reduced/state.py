@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..domain.algebra import dot, times
-from ..equations.residual import Residual
+from ..equations.residual import RESONANCE, Residual, noise_for
 from ..errors import InputError
 from ..optimize.newton import NewtonFailure, continued, newton
 from ..parallel import global_count, global_max
 from .linear_solver import ACCURACY, LinearSolver, Options, SingularOperator
 
-RESONANCE = 1e12  # a condition number that leaves the state fewer than four digits
-TRIAL_STEPS = 25
+TRIAL_STEPS = 12
 
 
 class Factorisation:
@@ -111,9 +110,8 @@ class StateSolver:
         residual = self._free.transposed(self._compatible(self._value(w)))
         return 0.0 if self._solver is None else self._solver.scaled_norm(residual)
 
-    def size(self, w: np.ndarray) -> float:
-        state = w[: self.equation.state_size]
-        return np.inf if global_count(self._comm, ~np.isfinite(w)) else global_max(self._comm, abs(state))
+    def change(self, w: np.ndarray, step: np.ndarray) -> float:
+        return self.equation.change(w, step)
 
     def _solve_linear(self) -> np.ndarray:
         w = self.equation.boundary_values(self._g)
@@ -189,7 +187,7 @@ class StateSolver:
     def _require_regular(self) -> None:
         if not self.equation.well_posed and self._solver is not None:
             self.solves += 1
-            if not self._solver.condition() < RESONANCE:
+            if not self._solver.growth(self._free.transposed(noise_for(self._jacobian))) < RESONANCE:
                 raise SingularOperator("the state operator is singular")
 
     def _inverse(

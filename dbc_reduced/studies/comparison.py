@@ -53,7 +53,15 @@ class Comparison:
             for name, value in self.differences.items()
         ]
         tables = table(sides, ["", *self._sides]), table(differences, ["difference in", "relative size"])
-        return "\n\n".join([*tables, "The methods agree." if self.agree else "The methods disagree."])
+        verdict = "The methods agree." if self.agree else "The methods disagree."
+        if (
+            self.reduced.converged
+            and self.mixed.converged
+            and self.differences["state"] > 1e3 * self.reduced.residual > 0
+            and not self.agree
+        ):
+            verdict += " A problem that is not convex can have several optima: start one from the other's, with initial=."
+        return "\n\n".join([*tables, verdict])
 
 
 def compare(problem: Problem, **options: Any) -> Comparison:

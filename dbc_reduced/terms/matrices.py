@@ -14,6 +14,7 @@ from ..domain.boundary import Boundary
 from ..domain.forms import slope
 from ..domain.quadrature import Quadrature
 from ..domain.topology import is_continuous
+from ..stages import announce
 from .quadratic import Gram
 
 
@@ -28,6 +29,7 @@ class Matrices:
         """For a form whose data stay as they are. The caller must not change the result."""
         key = form.signature(), *(datum.count() for datum in (*form.coefficients(), *_constants(form)))
         if key not in self._known:
+            announce("assembling")
             self._known[key] = fd.assemble(form, mat_type="aij").petscmat
         return self._known[key]
 

@@ -28,9 +28,13 @@ def test_the_multiplier_is_the_price_of_the_limit(options):
 @pytest.mark.parametrize("method", ["reduced", "mixed"])
 def test_at_a_control_node_the_limit_keeps_its_own_multiplier(method):
     """Without a source the maximum lies on the boundary, so a bound on the control does the same."""
-    on_state, on_control = (dbc.solve(problem_on(**{name: 0.1}), method=method) for name in ("state_upper", "upper"))
+    on_state, on_control = (
+        dbc.solve(problem_on(**{name: 0.1}), method=method) for name in ("state_upper", "upper")
+    )
     assert distance(on_state, on_control) < 1e-7 and on_state.summary()["active_upper"] == 0
-    assert on_state.state_multiplier.dat.data_ro == pytest.approx(-on_control.multiplier.dat.data_ro, abs=1e-9)
+    assert on_state.state_multiplier.dat.data_ro == pytest.approx(
+        -on_control.multiplier.dat.data_ro, abs=1e-9
+    )
     assert abs(on_state.multiplier.dat.data_ro[boundary_nodes(on_state)]).max() < 1e-9
 
 
@@ -38,7 +42,8 @@ CASES = {
     "along an insulated side": {"control_on": "left,right", "source": 3.0, "state_upper": 0.3},
     "Robin": {"robin": 0.1, "control_norm": "l2", "state_lower": 0, "state_upper": 0.2},
     "everywhere": {"target": 1.0, "state_upper": 0.5},
-    "degree 2": {"degree": 2, "source": 10.0, "state_upper": 0.4, "lower": -0.6},
+    "degree 2": {"degree": 2, "source": 10.0, "state_upper": 0.25, "lower": -0.7},
+    "no room": {"state_lower": 0, "state_upper": 0},
     "cube": {"mesh": "cube:3", "source": 10.0, "state_upper": 0.3},
 }
 
@@ -69,7 +74,9 @@ def test_a_limit_that_no_control_can_meet():
 def test_limits_too_close_for_the_source(method, reaction):
     problem = problem_on(source=20.0, state_lower=0, state_upper=0.5, reaction=reaction)
     with pytest.raises((dbc.InputError, dbc.ConvergenceWarning), match=r"state_upper.* at \(0.5, 0.5\)"):
-        dbc.solve(problem, method=method, callback=lambda entry: entry.iteration < 100 or pytest.fail("too late"))
+        dbc.solve(
+            problem, method=method, callback=lambda entry: entry.iteration < 100 or pytest.fail("too late")
+        )
 
 
 def test_limits_that_contradict_the_bounds_are_named():

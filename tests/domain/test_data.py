@@ -22,7 +22,9 @@ def steps(sign=1):
 @pytest.mark.parametrize(("name", "sign"), [("lower", 1), ("upper", -1), ("state_lower", 1)])
 def test_a_bound_that_jumps_at_a_node_holds_with_its_tighter_value(name, sign):
     tighter = nodal(MESH, lambda x, y: sign * (0.3 * (x >= 0.5) + 0.3 * (y >= 0.5)))
-    jumping, exact = (dbc.solve(problem_on(**{name: bound}), method="mixed") for bound in (steps(sign), tighter))
+    jumping, exact = (
+        dbc.solve(problem_on(**{name: bound}), method="mixed") for bound in (steps(sign), tighter)
+    )
     assert distance(jumping, exact) < 1e-12
 
 
@@ -38,7 +40,10 @@ def test_a_component_and_a_symbolic_interpolation_serve_as_data():
     mixed = fd.Function(target.function_space() * target.function_space())
     mixed.sub(1).assign(target)
     symbolic = fd.interpolate(X * (1 - Y) - 0.35, target.function_space())
-    costs = [dbc.solve(dbc.Problem(MESH, target=d, lam=1e-2)).cost for d in (both.sub(1), mixed.sub(1), symbolic, 1 * symbolic + 0)]
+    costs = [
+        dbc.solve(dbc.Problem(MESH, target=d, lam=1e-2)).cost
+        for d in (both.sub(1), mixed.sub(1), symbolic, 1 * symbolic + 0)
+    ]
     assert costs == pytest.approx([dbc.solve(problem_on()).cost] * 4, rel=1e-12)
 
 

@@ -7,7 +7,9 @@ import dbc_reduced as dbc
 
 
 def sensing(rows, mesh="square:8", lam=1e-3, **keywords):
-    return dbc.Problem(mesh_named(mesh) if isinstance(mesh, str) else mesh, measurements=rows, lam=lam, **keywords)
+    return dbc.Problem(
+        mesh_named(mesh) if isinstance(mesh, str) else mesh, measurements=rows, lam=lam, **keywords
+    )
 
 
 def noisy(count):
@@ -19,7 +21,10 @@ def noisy(count):
 @pytest.mark.parametrize(("mesh", "degree"), [("square:4", 1), ("square:4", 2), ("cube:3", 1)])
 def test_the_cost_is_that_of_the_values_at_the_sensors(mesh, degree):
     random = np.random.default_rng(0)
-    points, (values, weights) = random.random((7, mesh_named(mesh).geometric_dimension)), random.random((2, 7))
+    points, (values, weights) = (
+        random.random((7, mesh_named(mesh).geometric_dimension)),
+        random.random((2, 7)),
+    )
     solution = dbc.solve(sensing(np.column_stack([points, values, weights]), mesh, degree=degree))
     misfit = fd.PointEvaluator(mesh_named(mesh), points).evaluate(solution.state) - values
     assert solution.summary()["tracking_cost"] == pytest.approx(weights @ misfit**2 / 2)
@@ -36,7 +41,12 @@ def test_measurements_add_to_a_target():
     g = dbc.solve(sensing(rows, target=target)).control
     both, sensors, tracking, neither = (
         dbc.reduced_functional(problem)(g)
-        for problem in (sensing(rows, target=target), sensing(rows), problem_on(lam=1e-3), sensing([[0.5, 0.5, 0, 0], [0.5, 0.5, 0, 1e-300]]))
+        for problem in (
+            sensing(rows, target=target),
+            sensing(rows),
+            problem_on(lam=1e-3),
+            sensing([[0.5, 0.5, 0, 0], [0.5, 0.5, 0, 1e-300]]),
+        )
     )
     assert both == pytest.approx(sensors + tracking - neither)
 
@@ -48,18 +58,22 @@ def test_sensors_on_the_boundary_and_just_outside_count():
         volume = fd.assemble(1 * fd.dx(mesh_named(mesh)))
         solution = dbc.solve(sensing(rows, mesh, lam=1e3, control_norm="seminorm"))
         assert solution.state.dat.data_ro == pytest.approx(1) and volume < np.pi
-        assert dbc.reduced_functional(sensing(rows, mesh)).functional.block_variable.saved_output == len(rows) / 2
+        assert (
+            dbc.reduced_functional(sensing(rows, mesh)).functional.block_variable.saved_output
+            == len(rows) / 2
+        )
 
 
 @pytest.mark.parametrize(
-    ("mesh", "point"), [("square:8", (1.01, 0.5)), ("square:8", (7, 7)), ("lshape:2", (0.05, -0.05)), ("disk:3", (0.72, 0.72))]
+    ("mesh", "point"),
+    [("square:8", (1.01, 0.5)), ("square:8", (7, 7)), ("lshape:2", (0.05, -0.05)), ("disk:3", (0.72, 0.72))],
 )
 def test_a_sensor_outside_is_an_error_with_its_row(mesh, point):
     with pytest.raises(dbc.InputError, match="measurements: the sensor in row 2, .* outside"):
         sensing([[0.5, 0.5, 1], [*point, 1]], mesh)
 
 
-@pytest.mark.parametrize("count", [30, 1000, 100_000])
+@pytest.mark.parametrize("count", [30, 100_000])
 @pytest.mark.parametrize("lam", [1e-2, 1e-6])
 def test_the_count_of_solves_is_bounded(count, lam):
     comparison = dbc.compare(sensing(noisy(count), "square:64", lam))

@@ -102,7 +102,9 @@ def test_its_data_are_copied_and_left_alone():
     problems = []
     for value in (1, 2):
         goal.assign(value)
-        problems.append(dbc.Problem(MESH, lam=1, objective=lambda u: 0.5 * fd.assemble((u - goal) ** 2 * fd.dx)))
+        problems.append(
+            dbc.Problem(MESH, lam=1, objective=lambda u: 0.5 * fd.assemble((u - goal) ** 2 * fd.dx))
+        )
     goal.assign(7)
     problems.append(dataclasses.replace(problems[0], lam=3))
     assert [dbc.solve(p).state.dat.data_ro.mean() for p in problems] == pytest.approx([0.5, 1, 0.25])
@@ -113,4 +115,6 @@ def test_its_data_are_copied_and_left_alone():
 def test_a_maximum_is_not_taken_for_the_optimum(method):
     """g = 0 is stationary. The minima are the constants with 4c² − 4 + λ = 0."""
     problem = dbc.Problem(MESH, lam=0.5, objective=lambda u: (u**2 - 1) ** 2 * fd.dx)
-    assert abs(dbc.solve(problem, method=method).state.dat.data_ro) == pytest.approx(math.sqrt(3.5 / 4), rel=1e-6)
+    assert abs(dbc.solve(problem, method=method).state.dat.data_ro) == pytest.approx(
+        math.sqrt(3.5 / 4), rel=1e-6
+    )

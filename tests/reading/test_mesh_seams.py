@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import ROOT, python
-from mesh_files import gmsh_text, grid
+from mesh_files import periodic_file
 
 import dbc_reduced as dbc
 from dbc_reduced.domain.seams import Periodicity, seams_of, set_seams
@@ -12,18 +12,6 @@ from dbc_reduced.domain.tags import select
 from dbc_reduced.domain.topology import node_coordinates
 
 INPUTS = ROOT / "tests/data/inputs"
-
-
-def periodic_file(folder, kind, axes, mapping=lambda points: points, n=3):
-    points, cells = grid(n, kind)
-    lines = [len(axes)]
-    for axis in axes:
-        images, sources = (np.flatnonzero(points[:, axis] == value) + 1 for value in (1, 0))
-        lines += [f"{points.shape[1] - 1} {2 * axis + 2} {2 * axis + 1}", len(images)]
-        lines += [f"{image} {source}" for image, source in zip(images, sources, strict=True)]
-    section = "\n".join(map(str, ["$Periodic", *lines, "$EndPeriodic\n"]))
-    (folder / "a.msh").write_text(gmsh_text(mapping(points), [(kind, cells, [1])], extra=section))
-    return folder / "a.msh"
 
 
 def joined(mesh):

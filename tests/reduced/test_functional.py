@@ -1,4 +1,5 @@
 import gc
+import re
 
 import firedrake as fd
 import firedrake.adjoint  # lets the stock solve tape its numbers
@@ -107,11 +108,11 @@ for method in ("Newton-CG", "L-BFGS-B", "TAO"):
         g = pyadjoint.TAOSolver(pyadjoint.MinimizationProblem(functional), {"tao_type": "nls"}).solve()
     else:
         g = pyadjoint.minimize(functional, method=method, tol=1e-12)
-    print(functional(g))
+    print("cost", functional(g))
 """
 
 
 def test_pyadjoints_own_optimisers_take_it_as_it_comes():
     run = python("-c", OPTIMISERS)
     assert run.returncode == 0, run.stderr
-    assert [float(line) for line in run.stdout.split()] == pytest.approx([1.5] * 3)
+    assert [float(cost) for cost in re.findall(r"cost (\S+)", run.stdout)] == pytest.approx([1.5] * 3)

@@ -7,8 +7,9 @@ from helpers import mesh_named, nodal, saddle
 import dbc_reduced as dbc
 
 
-def normal_slope(u):
-    return fd.dot(fd.grad(u), fd.FacetNormal(u.function_space().mesh()))
+def flux_like(d):
+    normal = fd.FacetNormal(d.function_space().mesh())
+    return lambda u: fd.dot(fd.grad(u - d), normal) ** 2 / 2 * fd.ds
 
 
 CASES = {
@@ -17,7 +18,7 @@ CASES = {
     "cubic": (200, lambda d: {"target": d, "reaction": lambda u: 10 * u**3}),
     "gradients": (100, lambda d: {"objective": lambda u: fd.grad(u - d) ** 2 / 2 * fd.dx}),
     "boundary": (100, lambda d: {"objective": lambda u: (u - d) ** 2 / 2 * fd.ds}),
-    "flux": (100, lambda d: {"objective": lambda u: (normal_slope(u - d)) ** 2 / 2 * fd.ds}),
+    "flux": (130, lambda d: {"objective": flux_like(d)}),
     "stokes": (100, lambda d: {"equation": "stokes", "target": (d, d)}),
 }
 
