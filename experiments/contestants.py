@@ -16,7 +16,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 from scipy.optimize import Bounds, minimize
 
-from dbc_reduced.reduced.linear_solver import without_zeros
+from dbc_reduced.reduced.solver_choice import without_zeros
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 POISSON_SOLVERS = {

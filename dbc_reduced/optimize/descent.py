@@ -31,7 +31,8 @@ class Descent:
         self.box, self.model, self.quadratic = box, model, model.quadratic
         self.working_set = WorkingSet(oracle, len(box.lower), linear_limits)
         self._oracle, self._on_accept, self._metric_for = oracle, on_accept, metric_for
-        self._amplifications, self._softnesses = deque([1.0], maxlen=2), deque([1.0], maxlen=8)
+        self._amplifications = deque([1.0], maxlen=2)
+        self._pairs: deque[tuple[np.ndarray, float]] = deque(maxlen=6)
         self._accepted: Point | None = None
         self._proposal: np.ndarray | None = None
 
@@ -84,20 +85,26 @@ class Descent:
     def correction(self) -> np.ndarray:
         return self._minimise_model(self.evaluated)
 
-    def errors(self) -> tuple[float, float]:
-        """The relative distance from the optimum: as the model expects it, and as the lower model bounds it."""
-        metric, limited = self.model.metric, bool(self.working_set.keys)
-        if limited:
+    def errors(self, tol: float) -> tuple[float, float]:
+        """The relative distance from the optimum, as the model expects it and as the lower model bounds it.
+
+        Far from the tolerance the bound would change nothing, and the expectation stands in for it.
+        """
+        metric = self.model.metric
+        if self.working_set.keys:
             self._proposal = self._minimise_model(self.point)
         residual = self.box.projected_gradient(self.iterate, metric.diagonal)
         if self._proposal is not None:
             step = self._proposal - self.point.x
         else:
             step = (residual != 0) * self.model.approximate_inverse(residual)
-        bound = self.yardstick.relative(
-            metric.sizes(metric.lower_inverse(residual) / min(self._softnesses) / BOUND_MARGIN)
-        )
-        return max(self.distance(step), self.working_set.defect()), bound
+        expected = max(self.distance(step), self.working_set.defect())
+        if expected > 10 * tol:
+            return expected, expected
+        # For a Hessian above A, each pair has y·A⁻¹y ≥ y·s. One that has not shows how far A is too stiff.
+        softness = min([1.0, *(2 * y @ metric.lower_inverse(y) / curvature for y, curvature in self._pairs)])
+        bound = metric.sizes(metric.lower_inverse(residual) / softness / BOUND_MARGIN)
+        return expected, self.yardstick.relative(bound)
 
     def distance(self, step: np.ndarray) -> float:
         """How far a step of the control moves the state, relative to its size."""
@@ -110,11 +117,8 @@ class Descent:
         metric = self.model.metric
         if abs(step).max() <= 1e-11 * abs(self.point.x).max():
             return
-        # For a Hessian above A, y·A⁻¹y ≥ y·s.
         if (curvature := gradient_change @ step) > 0:
-            self._softnesses.append(
-                min(2 * gradient_change @ metric.lower_inverse(gradient_change) / curvature, 1)
-            )
+            self._pairs.append((gradient_change, curvature))
         if state_change is not None:
             ours, theirs = (
                 np.hypot(a / self.yardstick.length, b) for a, b in (metric.sizes(step), state_change)
@@ -124,13 +128,9 @@ class Descent:
     def _minimise_model(self, point: Point) -> np.ndarray:
         watched, offset = self.working_set, point.x - self.point.x
         x, multipliers = minimise_model(self.model, self.box, point, watched.scaled(offset))
-        if watched.keys and (missed := watched.values + watched.rows @ (x - self.point.x)).max() > 0:
-            if (
-                missed > np.maximum(1e-4 * watched.values.max(), 1e-9 * watched.sizes)
-            ).any() and watched.values.max() > 0:
-                if slack := watched.slack_needed(self.box.steps_from(self.point.x, 1.0)):
-                    x, multipliers = minimise_model(
-                        self.model, self.box, point, watched.scaled(offset, slack)
-                    )
+        worst, missed = watched.values.max(initial=0), watched.values + watched.rows @ (x - self.point.x)
+        in_doubt = worst > 0 and (missed > np.maximum(1e-4 * worst, 1e-9 * watched.sizes)).any()
+        if in_doubt and (slack := watched.slack_needed(self.box.steps_from(self.point.x, 1.0))):
+            x, multipliers = minimise_model(self.model, self.box, point, watched.scaled(offset, slack))
         watched.multipliers = multipliers / watched.lengths
         return x

@@ -78,7 +78,7 @@ class Search:
             self.descent.evaluated = self.descent.point
 
     def _judge(self, descent: Descent, stalled: bool = False) -> None:
-        point, (expected, bound) = descent.point, descent.errors()
+        point, (expected, bound) = descent.point, descent.errors(self._tol)
         residual, step = max(expected, bound), None
         improved = residual < self._best_residual or point.cost < self._best_cost - 1e-13 * abs(point.cost)
         self._idle = 0 if improved else self._idle + 1

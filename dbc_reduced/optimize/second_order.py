@@ -32,7 +32,7 @@ def newton_step(descent: Descent, oracle: Oracle, tol: float) -> tuple[np.ndarra
 
     def judge(inner: Descent) -> None:
         nonlocal best
-        if (error := max(inner.errors())) < best[1]:
+        if (error := max(inner.errors(1.0))) < best[1]:
             best = inner.point.x, error
         if error <= tol / 2 or expansion.actions >= MOST_ACTIONS:
             raise _Done

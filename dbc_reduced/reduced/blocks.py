@@ -97,10 +97,10 @@ class TermBlock(_MapBlock):
     def recompute_component(self, inputs: Functions, *_: object) -> AdjFloat:
         self._x = flat(inputs[0])
         if all(self._comm.allgather(np.isfinite(self._x).all())):
-            self.value, self._gradient = self._term.evaluate(self._x)
+            value, self._gradient = self._term.evaluate(self._x)
         else:
-            self.value, self._gradient = np.nan, self._x
-        return AdjFloat(self.value)
+            value, self._gradient = np.nan, self._x
+        return AdjFloat(value)
 
     def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> AdjFloat:
         return AdjFloat(dot(self._comm, self._gradient, flat(tlm_inputs[0])))

@@ -21,8 +21,8 @@ from ..isolation import private_tape
 from ..problem import Problem, pieces_of, require_problem
 from ..terms.term import Shifted, Sum, Term
 from .blocks import ControlBlock, StateBlock, TermBlock, record
-from .linear_solver import Options
-from .state import Factorisation, StateSolver
+from .solver_choice import Options
+from .state import StateSolver
 
 
 def reduced_functional(problem: Problem) -> ReducedFunctional:
@@ -62,7 +62,7 @@ class Load(Term):
 class TapedCost:
     """control → g → state → objective, and g → extension → penalty."""
 
-    def __init__(self, cost: Cost, options: Options, lent: tuple[Factorisation, ...] = ()) -> None:
+    def __init__(self, cost: Cost, options: Options, lent: tuple[object, ...] = ()) -> None:
         pieces, equation = cost.pieces, cost.pieces.equation
         self.state_solver = StateSolver(Residual(equation, cost.matrices), options, lent)
         self.extension_solver = StateSolver(Residual(equation.extension(), cost.matrices), {}, lent)
@@ -81,15 +81,23 @@ class TapedCost:
                 measured = record(
                     StateBlock(self.extension_solver, self._g), fd.Function(equation.state_space)
                 )
-            self.penalty_block = TermBlock(penalty, measured)
-            objective = cost.objective if pieces.state_bounds is None else Sum([cost.objective, self.load])
-            parts = [
-                record(block, AdjFloat(0))
-                for block in (TermBlock(objective, self._state), self.penalty_block)
-            ]
-            continue_annotation()
+            self._penalty, self._measured = penalty, measured
+            terms: list[Term] = [cost.objective] + [self.load] * (pieces.state_bounds is not None)
+            if measured is self._state:  # one block spares the sum of two duals
+                total = record(TermBlock(Sum([*terms, penalty]), measured), AdjFloat(0))
+            else:
+                parts = [
+                    record(TermBlock(*pair), AdjFloat(0))
+                    for pair in ((Sum(terms), self._state), (penalty, measured))
+                ]
+                continue_annotation()
+                total = parts[0] + parts[1]
             self._control = Control(amplitudes, riesz_map="l2")
-            self.functional = ReducedFunctional(parts[0] + parts[1], self._control, tape=tape)
+            self.functional = ReducedFunctional(total, self._control, tape=tape)
+
+    def penalty(self) -> float:
+        """λ/2 ‖g‖² at the last evaluation."""
+        return self._penalty.evaluate(flat(self._measured.block_variable.saved_output))[0]
 
     @property
     def g(self) -> np.ndarray:

@@ -13,10 +13,9 @@ from ..outcome import Outcome
 from ..parallel import global_count, lead
 from .curvature import CurvatureProbe
 from .functional import TapedCost
-from .linear_solver import Options
 from .oracle import PDEOracle
 from .preconditioner import Preconditioner
-from .state import Factorisation
+from .solver_choice import Options
 
 
 def solve_reduced(
@@ -25,7 +24,7 @@ def solve_reduced(
     start: np.ndarray,
     options: Options,
     optimizer: str,
-    lent: tuple[Factorisation, ...],
+    lent: tuple[object, ...],
 ) -> Outcome:
     pieces, comm = cost.pieces, cost.comm
     control, equation = pieces.control, pieces.equation
@@ -72,7 +71,7 @@ def solve_reduced(
         multiplier=oracle.multiplier,
         state_multiplier=oracle.state_multiplier,
         cost=monitor.history[-1].cost,
-        penalty=taped.penalty_block.value,
+        penalty=taped.penalty(),
         pde_solves=solvers[0].solves,
         extension_solves=solvers[1].solves,
         factorisations=tuple(solver.factorisation for solver in solvers if solver.factorisation is not None),

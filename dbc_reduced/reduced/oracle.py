@@ -15,6 +15,8 @@ from .curvature import CurvatureProbe
 from .functional import TapedCost
 from .limits import LimitOracle
 
+RESIZED = 1e-6  # a smaller change of the state leaves its norms as they were
+
 
 class PDEOracle:
     """Vectors are whole on rank 0. `multiplier` is the Lagrangian's gradient at the owned unknowns."""
@@ -26,6 +28,7 @@ class PDEOracle:
         self._owned = slice(first, first + len(self._control.lower))
         self.limits, self._probe = LimitOracle(cost.pieces, taped), probe
         self._settled: np.ndarray | None = None
+        self._measured: tuple[np.ndarray, Yardstick] | None = None
 
     def evaluate(self, x: np.ndarray) -> Point:
         self.x, self._taped.load.values = x[self._owned], None
@@ -56,9 +59,12 @@ class PDEOracle:
         self._taped.state_solver.start_from(self._taped.state_block.unknowns)
         before, self._settled = self._settled, self.state
         told = before is None or self._equation.superposes
-        return self._cost.yardstick(self.state), None if told else self._cost.matrices.norms(
-            self.state - before
-        )
+        if (
+            self._measured is None
+            or self._equation.change(self.state, self.state - self._measured[0]) > RESIZED
+        ):
+            self._measured = self.state, self._cost.yardstick(self.state)
+        return self._measured[1], None if told else self._cost.matrices.norms(self.state - before)
 
     def record(self, cost: float, residual: float, active: int) -> str | None:
         return self._monitor.record(cost, residual, active, self._taped.state_solver.solves)

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..domain.algebra import dot, times
 from ..equations.residual import RESONANCE, Residual, noise_for
-from ..errors import InputError
+from ..errors import InputError, LinearSolveError
 from ..optimize.newton import NewtonFailure, continued, newton
 from ..parallel import global_count, global_max
-from .linear_solver import ACCURACY, LinearSolver, Options, SingularOperator
+from .linear_solver import ACCURACY, LinearSolver, SingularOperator
+from .solver_choice import Options, SolverChoice
 
 TRIAL_STEPS = 12
 
@@ -28,9 +29,10 @@ class Factorisation:
 class StateSolver:
     """Arrays are flat. `solves` counts the linear solves."""
 
-    def __init__(self, residual: Residual, options: Options, lent: tuple[Factorisation, ...] = ()) -> None:
+    def __init__(self, residual: Residual, options: Options, lent: tuple[object, ...] = ()) -> None:
         self.residual, self.equation, self.solves = residual, residual.equation, 0
-        self._comm, self._options, self._lent = self.equation.comm, options, lent
+        self._comm, self._options = self.equation.comm, options
+        self._lent = [other for other in lent if isinstance(other, Factorisation)]
         pinned = np.any([self.equation.held, *(gauge.pinned for gauge in self.equation.gauges)], axis=0)
         self._free = self.equation.dofs.embedding(~pinned)
         self._controlled = np.flatnonzero(self.equation.controlled)
@@ -83,7 +85,7 @@ class StateSolver:
             -self.equation.gauged(self._inverse(dual, transposed=True, role=role)),
             np.zeros(size),
         )
-        if len(self._controlled) or self.equation.imposes_strongly:
+        if self.equation.imposes_strongly:
             result[self._controlled] = (dual + times(self._jacobian, adjoint, transposed=True))[
                 self._controlled
             ]
@@ -101,7 +103,9 @@ class StateSolver:
             return jump - self.equation.gauged(
                 self._inverse(value + times(self._jacobian, jump), accuracy=accuracy)
             )
-        except SingularOperator as error:
+        except LinearSolveError as error:
+            if self._options and not isinstance(error, SingularOperator):
+                raise
             self._solver = self._linearised_at = None
             self._was_singular = True
             raise NewtonFailure from error
@@ -170,7 +174,7 @@ class StateSolver:
         if self._comm.allreduce(self._free.size) == 0:
             return None
         matrix, dimension = self._free.restrict(self._jacobian), self.equation.mesh.geometric_dimension
-        return LinearSolver(matrix, dimension, self._options, self.equation.definite)
+        return LinearSolver(matrix, SolverChoice(dimension, self.equation.definite, self._options))
 
     def _borrow_or_factorise(self) -> None:
         """The operator's action on noise shows any change of coordinates or coefficients."""

@@ -2,20 +2,20 @@ import pytest
 from helpers import distance, factorisation, problem_on
 
 import dbc_reduced as dbc
-from dbc_reduced.reduced import linear_solver
+from dbc_reduced.reduced import linear_solver, solver_choice
 
 
 @pytest.mark.parametrize("lam", [1, 1e-6])
 def test_multigrid_keeps_the_accuracy(lam, monkeypatch):
-    monkeypatch.setitem(linear_solver.DIRECT_LIMIT, 3, 100)
+    monkeypatch.setitem(solver_choice.DIRECT_LIMIT, 3, 100)
     comparison = dbc.compare(problem_on("cube:10", lam=lam, lower=0))
-    assert comparison.agree and factorisation(comparison.reduced).solver._ksp.pc.getType() == "gamg"
+    assert comparison.agree and factorisation(comparison.reduced).solver.ksp.pc.getType() == "gamg"
 
 
 def test_a_loose_override_does_not_loosen_the_result():
     problem = problem_on("square:16")
     solution = dbc.solve(problem, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4})
-    assert factorisation(solution).solver._ksp.pc.getType() == "jacobi"
+    assert factorisation(solution).solver.ksp.pc.getType() == "jacobi"
     assert distance(solution, dbc.solve(problem, method="mixed")) < 1e-6
 
 
@@ -32,3 +32,10 @@ def test_a_loose_override_does_not_loosen_the_result():
 def test_a_failed_linear_solve_is_an_error(method, parameters):
     with pytest.raises(dbc.LinearSolveError):
         dbc.solve(problem_on(), method=method, solver_parameters=parameters)
+
+
+def test_cholesky_takes_over_from_a_slow_multigrid(monkeypatch):
+    monkeypatch.setitem(solver_choice.DIRECT_LIMIT, 3, 100)
+    monkeypatch.setattr(linear_solver, "SLOW", 2)
+    comparison = dbc.compare(problem_on("cube:10", lower=0))
+    assert comparison.agree and factorisation(comparison.reduced).solver.ksp.pc.getType() == "cholesky"

@@ -2,17 +2,15 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import psutil
 
 from ...domain.sphere import rounded
 from ...errors import InputError, suggestion
+from ...memory import machine_memory
 from ...parallel import on_root
 from .building import build
 from .cleaning import clean
@@ -20,7 +18,6 @@ from .contents import Block, BoundarySet, MeshFile
 
 BYTES_PER_CELL = 900  # to build the mesh and solve on it, at degree 1
 MOST_CELLS = 2**31 // 16  # PETSc numbers the cells, faces, edges and vertices with 32 bits
-_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def _lshape(n: int, comm: Any) -> Any:
@@ -83,7 +80,7 @@ def built_in(source: str, degree: int, comm: Any) -> Any:
     if not re.fullmatch(r"[0-9]{1,30}", size) or int(size) < least:
         raise InputError("mesh", f"{source!r} needs a whole number of at least {least}, as in {name}:4")
     cells = family.cells(int(size))
-    needed, available = cells * BYTES_PER_CELL * degree**family.dimension, on_root(comm, _memory)
+    needed, available = cells * BYTES_PER_CELL * degree**family.dimension, on_root(comm, machine_memory)
     if needed > available or cells > MOST_CELLS:
         raise InputError(
             "mesh",
@@ -92,12 +89,3 @@ def built_in(source: str, degree: int, comm: Any) -> Any:
         )
     mesh = family.make(int(size), comm)
     return rounded(mesh, degree) if family.round else mesh
-
-
-def _memory() -> int:
-    """That of the machine, or of the container if it has less."""
-    limits = [psutil.virtual_memory().total]
-    for path in _MEMORY_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)

@@ -1,0 +1,109 @@
+"""Which PETSc solver takes a matrix, and how the matrix is prepared for it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+from scipy import sparse
+
+from ..domain.algebra import from_rows, owned_rows, times
+
+Options = Mapping[str, object]
+
+NEGLIGIBLE = 4e-15  # of the diagonal; what rounding leaves of a zero
+# Up to these numbers of unknowns, by dimension, Cholesky's cheap solves repay its set-up and memory.
+DIRECT_LIMIT = {2: 8_000_000, 3: 40_000}
+RESCUE_LIMIT = 300_000  # up to here it still takes over from a multigrid that converges slowly
+FEW_RANKS = 8  # MUMPS solves so slowly that up to here one rank does better alone
+UMFPACK_LIMIT = 8_000_000  # matrix entries; it counts its memory in 32 bits
+
+MULTIGRID: Options = {"ksp_type": "cg", "pc_type": "gamg", "mg_levels_ksp_max_it": 1}
+MUMPS: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+MINIMUM_FILL: Options = {
+    "mat_mumps_icntl_7": 2
+}  # found much sooner than the ordering that MUMPS would choose
+PIVOTING: Options = {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
+# Converted to plain columns, the factors of a 2D mesh solve a quarter sooner.
+BY_COLUMNS: Options = {
+    f"mat_cholmod_final_{key}": on for key, on in {"asis": 0, "super": 0, "ll": 1, "resymbol": 1}.items()
+}
+
+
+@dataclass(frozen=True)
+class SolverChoice:
+    dimension: int
+    definite: bool
+    overrides: Options
+
+    def options_for(self, matrix: PETSc.Mat, direct: bool = False) -> dict[str, object]:
+        overrides = flatten_parameters(dict(self.overrides))
+        if "pc_type" not in overrides:
+            return self._default(matrix, direct, alone=not overrides) | overrides
+        if overrides["pc_type"] in ("lu", "cholesky"):
+            return {**MUMPS, **overrides}
+        return {"ksp_type": "cg" if self.definite else "gmres"} | overrides
+
+    def _default(self, matrix: PETSc.Mat, direct: bool, alone: bool) -> dict[str, object]:
+        ranks, flat = matrix.comm.size, self.dimension == 2
+        if self.definite:
+            if matrix.getSize()[0] > DIRECT_LIMIT[self.dimension] and not direct:
+                return dict(MULTIGRID)
+            serial = {
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": "cholmod",
+                **(BY_COLUMNS if flat else {}),
+            }
+        else:
+            is_saddle = matrix.getDiagonal().array.all() == 0
+            if (
+                any(matrix.comm.tompi4py().allgather(is_saddle))
+                or not flat
+                or matrix.getInfo()["nz_used"] > UMFPACK_LIMIT
+            ):
+                return self._mumps(matrix)
+            serial = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
+        if ranks == 1:
+            return {"ksp_type": "preonly", **serial}
+        if ranks > FEW_RANKS or not (alone and self.definite):
+            return self._mumps(matrix)
+        on_one_rank = {"ksp_type": "preonly", "pc_type": "telescope", "pc_telescope_reduction_factor": ranks}
+        return on_one_rank | {
+            f"telescope_{key}": value for key, value in {"ksp_type": "preonly", **serial}.items()
+        }
+
+    def _mumps(self, matrix: PETSc.Mat) -> dict[str, object]:
+        if self.definite:
+            return {**MUMPS, **MINIMUM_FILL}
+        kind = {} if _is_symmetric(matrix) else {"pc_type": "lu"}
+        return {**MUMPS, **PIVOTING, **(MINIMUM_FILL if self.dimension == 2 else {}), **kind}
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    noise = np.random.default_rng(0).random(matrix.getLocalSize()[0])
+    image, comm = times(matrix, noise), matrix.comm.tompi4py()
+    gap = image - times(matrix, noise, transposed=True)
+    return bool(comm.allreduce(gap @ gap) <= 1e-28 * comm.allreduce(image @ image))
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Right angles make couplings vanish, on a cube over half of them. Solvers would still pay for them."""
+    rows, comm = owned_rows(matrix), matrix.comm.tompi4py()
+    roots = np.sqrt(abs(matrix.getDiagonal().array) * NEGLIGIBLE)
+    least = np.repeat(roots, np.diff(rows.indptr)) * np.concatenate(comm.allgather(roots))[rows.indices]
+    kept = abs(rows.data) > least
+    starts = np.concatenate([[0], np.cumsum(kept)])[rows.indptr]
+    halves = sparse.csr_array((rows.data[kept] / 2, rows.indices[kept], starts), rows.shape)
+    half = from_rows(comm, halves, rows.shape[0])
+    half.axpy(1, half.transpose(PETSc.Mat()))  # rounding may have kept only one entry of a pair
+    return half
+
+
+def balancing(matrix: PETSc.Mat) -> np.ndarray:
+    """Factors for rows and columns that take the units out. They make the diagonal, or its Schur complement, 1."""
+    rows, comm = owned_rows(matrix), matrix.comm.tompi4py()
+    diagonal = abs(matrix.getDiagonal().array)
+    inverse = np.concatenate(comm.allgather(1 / np.where(diagonal > 0, diagonal, np.inf)))
+    sizes = np.where(diagonal > 0, diagonal, rows.power(2) @ inverse)
+    return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
