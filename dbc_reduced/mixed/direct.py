@@ -15,20 +15,18 @@ DIRECT = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count negative pivots
-    "mat_mumps_icntl_14": 200,
+    "mat_mumps_icntl_14": 100,
     "ksp_atol": 0.0,
 }
-# Pivots that the zero block delays can exhaust the workspace; then the next of these settings is tried.
-FALLBACKS = [{}, {"mat_mumps_icntl_14": 1000}]
-# On crossed triangles this is about three times faster than the ordering that MUMPS would choose.
-MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}
+MINIMUM_FILL = {"mat_mumps_icntl_7": 2}  # in 2D it beats the ordering that MUMPS would choose
+MORE_WORKSPACE = {"mat_mumps_icntl_14": 2000}  # should delayed pivots ever exhaust it
 
 
 class DirectSolver:
     """Factorises matrices of one pattern, with some unknowns held. All share one symbolic analysis."""
 
     def __init__(self, dimension: int, options: Mapping[str, object], symmetric: bool = True) -> None:
-        attempts = [MINIMUM_DEGREE] * (dimension == 2) + FALLBACKS
+        attempts = [MINIMUM_FILL if dimension == 2 else {}, MORE_WORKSPACE]
         kind = {} if symmetric else {"pc_type": "lu"}
         self._attempts = [DIRECT | kind | attempt | flatten_parameters(dict(options)) for attempt in attempts]
         self._symmetric = symmetric

@@ -100,13 +100,18 @@ class Lagrangian:
             residual, w = coupled.residual, coupled.unknowns(y)
             if (curvature := residual.curvature(w, coupled.dual.apply(y))) is not None:
                 parts.append((1.0, coupled.primal.restrict(curvature)))
-            for matrix, columns in ((residual.jacobian(w), coupled.primal), (residual.coupling, self.g)):
+            # Stored zeros give an unknown and its multiplier one pattern, so an ordering keeps them together
+            # as a pivot. Apart, the multiplier's zero diagonal delays pivots and multiplies the fill.
+            jacobian = residual.jacobian(w)
+            parts += [(0.0, side.restrict(jacobian)) for side in (coupled.primal, coupled.dual)]
+            for matrix, columns in ((jacobian, coupled.primal), (residual.coupling, self.g)):
                 if matrix is not None:
                     block = coupled.dual.matrix.transposeMatMult(matrix.matMult(columns.matrix))
                     parts += [(1.0, block), (1.0, block.transpose(PETSc.Mat()))]
         total = with_diagonal(parts[-1][1])
         for weight, part in parts[:-1]:
-            total.axpy(weight, part)
+            part.scale(weight)  # axpy would skip a weight of zero
+            total.axpy(1, part)
             part.destroy()
         return total
 
