@@ -26,8 +26,9 @@ for equation, viscosity in FLOWS.items():
             dbc.convergence_study(posed, exact=lambda mesh: rotation(mesh) / (1 + 5 * chosen.lam), tol=1e-10)
         )
         rows += study_rows(study, equation=equation, boundary=cells)
+        style = "o-" if equation == "stokes" else "x--"  # the curves nearly coincide
         for axes, norm in zip(both, ("h1", "l2"), strict=True):
-            axes.loglog(study.h, study.errors[norm], "o-", markersize=4, label=f"{equation}, {cells} cells")
+            axes.loglog(study.h, study.errors[norm], style, markersize=4, label=f"{equation}, {cells} cells")
             axes.set_ylabel(f"{norm.upper()} error")
 guide(both[0], study.h, study.errors["h1"], 2.5, "$h^{2.5}$")
 guide(both[1], study.h, study.errors["l2"], 3.5, "$h^{3.5}$")

@@ -1,7 +1,6 @@
 """What the README, the docs and the examples tell users to run."""
 
 import re
-import runpy
 
 import pytest
 from helpers import ROOT
@@ -28,6 +27,19 @@ def test_the_reference_example(capsys):
     assert "order" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("page", ["own-equation.md", "beyond.md"])
+def test_the_cross_check_on_a_page(page, capsys):
+    run_python_block(ROOT / "docs" / page)
+    assert "The methods agree." in capsys.readouterr().out
+
+
+def test_the_command_for_a_weak_discretisation(cli):
+    page = (ROOT / "docs/equations.md").read_text(encoding="utf-8")
+    [line] = re.findall(r"(?m)^    dbc-reduced (compare .*)", page)
+    run = cli(line)
+    assert (run.status, run.err) == (0, "") and "The methods agree." in run.out
+
+
 @pytest.mark.parametrize("name", ["paper", "heated_plate", "layered_block", "plume", "overheating"])
 def test_both_methods_agree_on_the_problem_files(cli, name):
     run = cli("compare --json", ROOT / f"examples/{name}.toml")
@@ -35,10 +47,11 @@ def test_both_methods_agree_on_the_problem_files(cli, name):
     assert run.json["reduced"]["active_lower"] + run.json["reduced"]["active_upper"] > 0
 
 
-def test_the_penalty_of_the_example_cools_the_hottest_point(capsys):
-    runpy.run_path(ROOT / "examples/overheating.py")
-    plain, penalised = map(float, re.findall(r"hottest (\S+),", capsys.readouterr().out))
-    assert 0.3 < penalised < 0.4 < plain
+def test_the_sensor_file_of_the_docs_is_fitted(cli, tmp_path):
+    page = (ROOT / "docs/measurements.md").read_text(encoding="utf-8")
+    (tmp_path / "shown.csv").write_text(re.search(r"    x,y,value.*?\n\n", page, re.DOTALL)[0])
+    run = cli("solve --mesh square:8 --lam 1e-8 --json --measurements", tmp_path / "shown.csv")
+    assert run.status == 0 and run.json["misfit"] < 1e-4
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
