@@ -58,7 +58,6 @@ def _run(command: str, settings: Settings, progress: Progress, comm: MPI.Comm) -
         _check_folder(folder, settings, comm)
     announce("reading the mesh and the data")
     problem = settings.problem()
-    announce("assembling and factorising")
     outcome = _compute(command, problem, settings, settings.solve_options() | {"callback": progress})
     if outcome.solution.pressure is not None:
         outcome = _with_flow_figures(command, problem, outcome, folder is not None)

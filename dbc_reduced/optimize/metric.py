@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from .spectrum import Operator, Spectrum, Symbol
 
@@ -182,7 +184,17 @@ class Metric:
         extra = self._nodal.inflow((vectors * self._normals.T).sum(axis=1))
         return self._nodal.apply(components) + (extra[:, None] * self._normals.T).reshape(components.shape)
 
+    @cached_property
+    def exact_inverse(self) -> np.ndarray | None:
+        if self.dense is None:
+            return None
+        factor, failed = lapack.dpotrf(self.dense)
+        upper = None if failed else lapack.dpotri(factor)[0]
+        return None if upper is None else upper + np.triu(upper, 1).T
+
     def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
+        if self.exact_inverse is not None:
+            return gradient @ self.exact_inverse
         return self._by_component(self._nodal.approximate_inverse, gradient / self._squares) / self._squares
 
     def lower_inverse(self, gradient: np.ndarray) -> np.ndarray:

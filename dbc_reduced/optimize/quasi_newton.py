@@ -36,6 +36,8 @@ class Model:
         """B⁻¹ on the free nodes, if P is at hand as a matrix."""
         if self.metric.dense is None:
             return None
+        if free.all() and self.metric.exact_inverse is not None:
+            return self.approximate_inverse(gradient)
         if self._face is None or (self._face[0] != free).any():
             removed, changes = self._removed[:, free], self._changes[:, free]
             matrix = (

@@ -29,7 +29,8 @@ def test_round_trip_is_exact(kind, tmp_path):
     assert list(loaded.summary().items()) == list(solution.summary().items())
     for name, function in functions_of(solution).items():
         assert functions_of(loaded)[name].ufl_element() == function.ufl_element()
-    assert dbc.solve(problem, initial=loaded).cost == pytest.approx(solution.cost)
+    again = dbc.solve(problem, initial=loaded)
+    assert again.cost == pytest.approx(solution.cost) and again.history[0].cost == pytest.approx(solution.cost)
     if kind == "flow":
         assert loaded.force("bottom") == pytest.approx(solution.force("bottom"), rel=1e-12)
 
