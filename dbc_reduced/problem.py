@@ -37,7 +37,7 @@ DATA = (
 
 @dataclass(frozen=True, eq=False)
 class Problem(Statement):
-    """Minimise ½‖u − target‖² + lam/2 ‖g‖² over lower ≤ g ≤ upper, where u solves the equation and u = g on Γ.
+    """Minimise ½‖u − target‖² + lam/2 ‖g‖² over lower ≤ g ≤ upper, where the state u is g on Γ.
 
     A datum is a number, a UFL expression or a `Function` on `mesh`, or for a vector a tuple of those; its
     values are copied. `dataclasses.replace(problem, lam=1)` makes a variant.

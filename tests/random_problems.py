@@ -106,7 +106,7 @@ def rescaled(seed):
 
 
 def limited(seed):
-    """The limits lie between the free optimum and the state of a feasible control, so they bind and can be met."""
+    """The limits lie between the free optimum and a feasible state, so they bind and can be met."""
     dice = Dice(seed)
     rate = Parameter(dice.power(0, 1))
     keywords = dice.scalar(-6) | dice.pick(

@@ -19,6 +19,19 @@ from ..reading.meshes.reading import read_mesh
 from .options import OPTIONS
 from .problem_file import read_problem_file
 
+_PLAIN_KEYWORDS = (
+    "equation",
+    "discretisation",
+    "objective",
+    "control-norm",
+    "robin",
+    "viscosity",
+    "degree",
+    "control-on",
+    "supg",
+    "measurements",
+)
+
 
 class Settings:
     """`values` holds the text of each option that is set. An option overrides the file."""
@@ -63,8 +76,7 @@ class Settings:
         return self._converted(("method", "optimizer", "tol", "max-iterations", "max-dofs", "uniform"))
 
     def problem(self) -> Problem:
-        names = "equation discretisation objective control-norm robin viscosity degree control-on supg measurements"
-        arguments, values = self._converted(tuple(names.split())), self.values
+        arguments, values = self._converted(_PLAIN_KEYWORDS), self.values
         require_choice("equation", equation := arguments.get("equation", "poisson"), EQUATIONS)
         kind = EQUATIONS[equation]
         mesh = read_mesh(

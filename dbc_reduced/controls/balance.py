@@ -58,7 +58,8 @@ def balance_of(
         bound = "" if least == most else "at least " if least > 0 else "at most "
         raise InputError(
             blamed,
-            f"the domain is closed, so its net flux must be zero, but the fixed values and the bounds make the "
-            f"net outward flux {bound}{least if least > 0 else most:.6g}; balance them, or leave an outflow free",
+            "the domain is closed, so its net flux must be zero, but the fixed values and the bounds "
+            f"make the net outward flux {bound}{least if least > 0 else most:.6g}; "
+            "balance them, or leave an outflow free",
         )
     return Balance(comm, row, gauge.offset) if least < most else None

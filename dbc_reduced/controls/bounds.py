@@ -18,7 +18,7 @@ def nodal_bounds(
     dofs: Dofs,
     where: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Infinite where there is none, and off the mask. Where a bound jumps at a node, the tighter value holds."""
+    """Infinite where there is none, and off the mask. At a jump the tighter value holds."""
     bounds = []
     for subject, datum, sign in zip(subjects, data, (1, -1), strict=True):
         values = np.full(dofs.size, -sign * np.inf)
@@ -31,7 +31,7 @@ def nodal_bounds(
                 subject, space, values == sign * np.inf, f"is {sign * np.inf}, which no control can meet,"
             )
         bounds.append(sign * dofs.most(sign * values))
-    return _ordered(*bounds, space, subjects[0], f"is above {subjects[1]}")
+    return _ordered(bounds[0], bounds[1], space, subjects[0], f"is above {subjects[1]}")
 
 
 def _ordered(

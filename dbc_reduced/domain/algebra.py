@@ -46,7 +46,7 @@ def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
 
 def first_index(comm: MPI.Comm, count: int) -> int:
     """Where this rank's entries start, if the ranks' entries stand end to end."""
-    return comm.exscan(int(count)) or 0
+    return sum(comm.allgather(int(count))[: comm.rank])
 
 
 def gathered(comm: MPI.Comm, pieces: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np
     result = np.empty(sizes[0][0])
     vectors = [
         PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
-        for array, size in ((np.require(values, float, "CW"), sizes[1]), (result, sizes[0]))
+        for array, size in ((np.require(values, float, ["C", "W"]), sizes[1]), (result, sizes[0]))
     ]
     (matrix.multTranspose if transposed else matrix.mult)(*vectors)
     for wrapper in vectors:

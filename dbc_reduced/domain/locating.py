@@ -72,7 +72,7 @@ def _reject_outsiders(
 
 
 def _within_gap(mesh: fd.MeshGeometry, points: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """A chord of length h, on a curve that turns by θ along it, leaves a gap of hθ/8. Twice that is allowed."""
+    """A chord h of a curve that turns by θ along it leaves a gap of hθ/8. Twice that is allowed."""
     vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates)
     owned = facet_nodes(fd.FunctionSpace(mesh, "CG", 1))[: mesh.exterior_facets.set.size]
     facets = np.concatenate(mesh.comm.allgather(vertices.dat.data_ro_with_halos[owned]))

@@ -90,7 +90,7 @@ def first_place(space: WithGeometry, nodes: np.ndarray) -> str:
 
 def reject_nodes(subject: str, space: WithGeometry, faulty: np.ndarray, cause: str, cure: str = "") -> None:
     """Raise, on all ranks, if any rank has a faulty value."""
-    nodes = faulty.reshape(-1, space.block_size).any(axis=1)
+    nodes = np.asarray(faulty.reshape(-1, space.block_size).any(axis=1))
     if count := global_count(space.mesh().comm, nodes):
         others = f" and {count - 1} more" if count > 1 else ""
         raise InputError(subject, f"{cause} at the node {first_place(space, nodes)}{others}{cure}")

@@ -1,7 +1,5 @@
 """Meshes of the unit disk and ball, which stay round under refinement and at higher degree."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 
@@ -10,11 +8,11 @@ from .topology import boundary_nodes
 _ROUND = "dbc_reduced_unit_sphere"
 
 
-def is_round(mesh: Any) -> bool:
+def is_round(mesh: fd.MeshGeometry) -> bool:
     return bool(mesh.topology_dm.getAttr(_ROUND))
 
 
-def rounded(mesh: Any, degree: int) -> Any:
+def rounded(mesh: fd.MeshGeometry, degree: int) -> fd.MeshGeometry:
     """The mesh with cells of this degree, and its boundary nodes on the unit sphere.
 
     Raising the degree one at a time moves the inner nodes too, as the optimal order needs.

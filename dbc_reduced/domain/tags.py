@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any, Literal
+from typing import Literal
 
 import firedrake as fd
 import numpy as np
@@ -22,16 +22,16 @@ BOX_SIDES = {2: ("left", "right", "bottom", "top"), 3: ("left", "right", "front"
 _NAMES = "dbc_reduced_tag_names"
 
 
-def set_names(mesh: Any, names: Names) -> None:
+def set_names(mesh: fd.MeshGeometry, names: Names) -> None:
     mesh.topology_dm.setAttr(_NAMES, names)
 
 
-def names_of(mesh: Any) -> Names:
+def names_of(mesh: fd.MeshGeometry) -> Names:
     """The names that came with the mesh; failing that, those of a box's sides."""
     return mesh.topology_dm.getAttr(_NAMES) or {"facet": _box_sides(mesh), "cell": {}}
 
 
-def _box_sides(mesh: Any) -> dict[str, list[int]]:
+def _box_sides(mesh: fd.MeshGeometry) -> dict[str, list[int]]:
     """Firedrake's rectangles and boxes tag the planes x = min, x = max, y = min, … as 1, 2, 3, …"""
     sides, parts = BOX_SIDES[mesh.geometric_dimension], _parts(mesh, "facet")
     if list(parts) != list(range(1, len(sides) + 1)):
@@ -45,7 +45,7 @@ def _box_sides(mesh: Any) -> dict[str, list[int]]:
     return {side: [tag] for tag, side in enumerate(sides, 1)}
 
 
-def _parts(mesh: Any, kind: Kind) -> dict[int, np.ndarray]:
+def _parts(mesh: fd.MeshGeometry, kind: Kind) -> dict[int, np.ndarray]:
     """For each tag in use, a mask of its boundary facets or of its cells, those of the halo included."""
     plex, label = mesh.topology_dm, LABELS[kind]
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
@@ -57,14 +57,14 @@ def _parts(mesh: Any, kind: Kind) -> dict[int, np.ndarray]:
     return {tag: mask for tag, mask in masks.items() if global_count(mesh.comm, mask)}
 
 
-def as_tags(subject: str, tags: Any) -> tuple[Tag, ...]:
+def as_tags(subject: str, tags: object) -> tuple[Tag, ...]:
     listed = tuple(tags) if isinstance(tags, Iterable) and not isinstance(tags, str) else (tags,)
     if not listed or not all(isinstance(t, str | Integral) and not isinstance(t, bool) for t in listed):
         raise InputError(subject, f"expected one or more tag names or numbers, got {tags!r}")
     return listed
 
 
-def select(mesh: Any, kind: Kind, subject: str, tags: Iterable[Tag]) -> dict[str, np.ndarray]:
+def select(mesh: fd.MeshGeometry, kind: Kind, subject: str, tags: Iterable[Tag]) -> dict[str, np.ndarray]:
     """A mask for each of the tags. A string may hold several, between commas."""
     parts, names = _parts(mesh, kind), names_of(mesh)[kind]
     selection = {}
@@ -103,7 +103,7 @@ def _unknown(word: str, kind: Kind, names: dict[str, list[int]], parts: Iterable
     return f"unknown tag {word!r}{suggestion(word, names)}; {known}"
 
 
-def cell_indicator(mesh: Any, subject: str, tags: Iterable[Tag]) -> Any:
+def cell_indicator(mesh: fd.MeshGeometry, subject: str, tags: Iterable[Tag]) -> fd.Function:
     """A function that is 1 on the tagged cells and 0 on the others."""
     space = cellwise_space(mesh)
     cells = np.any(list(select(mesh, "cell", subject, tags).values()), axis=0)

@@ -12,10 +12,11 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from ..domain.algebra import dot, owned_size, padded
+from ..domain.algebra import Embedding, dot, owned_size, padded
 from ..domain.boundary import Boundary
 from ..domain.dofs import Dofs
 from ..domain.quadrature import Quadrature
+from ..errors import InputError
 from ..parallel import global_count, global_max
 
 
@@ -82,6 +83,10 @@ class Equation(ABC):
         """Masks the unknowns that are controlled or fixed."""
         return self.controlled | self._on_state(self.boundary.fixed_nodes)
 
+    def free_unknowns(self) -> Embedding:
+        """Those that a solve determines: neither held, nor pinned for a gauge."""
+        return self.dofs.embedding(~np.any([self.held, *(gauge.pinned for gauge in self.gauges)], axis=0))
+
     def _on_state(self, nodes: np.ndarray) -> np.ndarray:
         if self.boundary.space != self.state_space:
             return np.zeros(self.dofs.size, dtype=bool)
@@ -124,9 +129,16 @@ class Equation(ABC):
         """Inside the block, an easier equation that becomes this one at `share` = 1. Says if there is one."""
         yield False
 
-    def failure(self, share: float) -> str:
-        """The cause to give if Newton's method gets no further than `share`."""
-        return "Newton's method finds no state at the starting control; check the equation, or pass initial="
+    def no_state(self, share: float, singular: bool) -> InputError:
+        """The error to raise if Newton's method gets no further than `share`."""
+        cause = (
+            "Newton's method finds no state at the starting control"
+            + ", and meets a singular operator" * singular
+        )
+        return InputError(self.subject, f"{cause}; check the equation, or pass initial=")
+
+    def require_memory(self, saddle: bool) -> None:  # noqa: B027
+        """Raise if its factors, or those of its `saddle` system, will not fit."""
 
     def dissipation(self, u: Expr) -> ufl.Form | None:
         """The power that viscosity takes from a flow."""

@@ -16,6 +16,7 @@ from ..domain.parameters import Parameter
 from ..domain.quadrature import Quadrature
 from ..domain.topology import nodes_on
 from ..errors import InputError
+from ..memory import total_memory
 from ..parallel import global_max
 from ..statement import Statement
 from .diffusion import Diffusion
@@ -27,6 +28,8 @@ class Stokes(Equation):
     takes = CONTINUOUS_KEYWORDS | {"source", "viscosity", "direction"}
     default_degree, has_vector_state = 2, True
     well_posed = solenoidal = True
+    # The peak memory in 3D is a·N + b·N^(4/3) for N velocity unknowns. Measured on cubes, with a margin.
+    state_bytes, saddle_bytes = (14e3, 170), (45e3, 2600)
 
     def __init__(self, statement: Statement) -> None:
         mesh, degree = statement.mesh, statement.degree or self.default_degree
@@ -37,6 +40,7 @@ class Stokes(Equation):
         super().__init__(
             velocities * self._pressures, Quadrature(mesh, degree), boundary_of(statement, velocities)
         )
+        self.require_memory(saddle=False)
         self._viscosity = statement.viscosity or 1.0
         self._nu, self._source = Parameter(self._viscosity), source_of(statement, self)
         self.homogeneous = self._source is None
@@ -55,6 +59,19 @@ class Stokes(Equation):
 
     def extension(self) -> Equation:
         return Diffusion(self.rules, self.boundary)
+
+    def require_memory(self, saddle: bool) -> None:
+        if self.mesh.geometric_dimension == 2:
+            return
+        count, (matrices, fill) = self.state_space.dim(), self.saddle_bytes if saddle else self.state_bytes
+        needed = (self.rules.degree / 2) ** 2 * matrices * count + fill * count ** (4 / 3)
+        if needed > (available := total_memory(self.comm)):
+            raise InputError(
+                "method" if saddle else "mesh",
+                f"a 3D flow with {count:,} velocity unknowns needs about {needed / 2**30:.0f} GiB of memory"
+                f"{' by the mixed method' * saddle}, and there are {available / 2**30:.0f} GiB; "
+                "use a coarser mesh",
+            )
 
     def dissipation(self, u: Expr) -> ufl.Form:
         return Parameter(self._viscosity / 2) * ufl.grad(u) ** 2 * self.rules.for_stiffness()
@@ -96,6 +113,7 @@ class Stokes(Equation):
 
 class NavierStokes(Stokes):
     subject = "viscosity"
+    state_bytes = (16e3, 340)
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
         u, test = ufl.split(w)[0], ufl.split(v)[0]
@@ -109,9 +127,10 @@ class NavierStokes(Stokes):
         finally:
             self._nu.assign(self._viscosity)
 
-    def failure(self, share: float) -> str:
+    def no_state(self, share: float, singular: bool) -> InputError:
         reached = f"reached {self._viscosity / share:.3g}" if share else "found none at a higher one either"
-        return (
+        return InputError(
+            self.subject,
             f"no steady flow was found at the viscosity {self._viscosity:.3g}; continuation in the viscosity "
-            f"{reached}. Refine the mesh, or raise the viscosity"
+            f"{reached}. Refine the mesh, or raise the viscosity",
         )

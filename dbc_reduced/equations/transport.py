@@ -5,6 +5,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..domain.algebra import function_of
 from ..domain.data import Datum, as_expression, with_shape
 from ..domain.nodal import checked_coefficient, finite_integral
 from ..domain.parameters import Parameter
@@ -32,7 +33,8 @@ class Transport(Equation):
         self._diffusion = Diffusion(self.rules, self.boundary, self._conductivity(statement.conductivity))
         self._source = source_of(statement, self)
         self._reaction, self._robin = statement.reaction, statement.robin
-        self._advection = self._stabilisation = None
+        self._advection: Expr | None = None
+        self._stabilisation: fd.Function | None = None
         if statement.advection is not None:
             self._advection = self._velocity(statement.advection, statement.supg)
         elif statement.supg:
@@ -90,8 +92,8 @@ class Transport(Equation):
         )
         if supg:
             # τ = h/(2|b|) where advection dominates, and h²/(12κ) where diffusion does.
-            self._stabilisation, h = fd.Function(cells), h / self.rules.degree
-            self._stabilisation.dat.data[:] = 1 / np.hypot(2 * speed / h, 12 * kappa / h**2)
+            h = h / self.rules.degree
+            self._stabilisation = function_of(cells, 1 / np.hypot(2 * speed / h, 12 * kappa / h**2))
         elif (peclet := global_max(self.comm, speed * h / (2 * kappa))) > 1 + 1e-9 and self.comm.rank == 0:
             warn_user(
                 f"the cell Péclet number |b|h/(2κ) reaches {peclet:.3g}, above 1, so the state may "

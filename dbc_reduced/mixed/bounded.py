@@ -28,8 +28,8 @@ class Pass:
 
 
 class BoundedProblem:
-    """The control is held at its bounds. The state is pulled to its own by springs that stiffen (Moreau–Yosida),
-    since holding it turns the system singular once more of its nodes are active than controls are free.
+    """The control is held at its bounds. The state is pulled to its own by springs that stiffen
+    (Moreau–Yosida): holding it turns the system singular once more nodes are active than controls are free.
     """
 
     def __init__(self, lagrangian: Lagrangian, start: np.ndarray | None) -> None:
@@ -52,7 +52,7 @@ class BoundedProblem:
         self._stiffness = 0.0
 
     def passes(self, system: SaddleSystem) -> Iterator[Pass]:
-        """Until one has settled, or is hopeless. Sets that do not settle soon get a shorter step of stiffness."""
+        """Until one has settled, or is hopeless. Sets that wander get a shorter step of stiffness."""
         self._stiffness = self._stiffness or self._softest(system)
         path: list[
             tuple[float, float, np.ndarray]
@@ -115,7 +115,7 @@ class BoundedProblem:
         return cost.stiffness_of_waves() / cost.pieces.equation.state_space.dim()
 
     def _balanced(self, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where no free control changes a net flux, its multiplier is pinned, or controls are set free for it."""
+        """If no free control changes a net flux, set some free for it, or else pin its multiplier."""
         lagrangian, x = self._lagrangian, self._lagrangian.blocks[0]
         pieces, pinned, side = lagrangian.cost.pieces, np.zeros(lagrangian.size, dtype=bool), side.copy()
         for gauge, balance in zip(pieces.equation.gauges, pieces.control.balances, strict=True):

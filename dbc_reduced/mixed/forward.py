@@ -13,8 +13,7 @@ from .direct import DirectSolver
 class Forward:
     def __init__(self, residual: Residual) -> None:
         self._residual, self._equation, self._comm = residual, residual.equation, residual.equation.comm
-        pinned = np.any([self._equation.held, *(gauge.pinned for gauge in self._equation.gauges)], axis=0)
-        self._free = self._equation.dofs.embedding(~pinned)
+        self._free, self.change = self._equation.free_unknowns(), self._equation.change
         self._solver = DirectSolver(self._equation.mesh.geometric_dimension, {}, self._equation.definite)
         self._factorised, self.solves = False, 0
 
@@ -31,10 +30,7 @@ class Forward:
                 return w + self.step(w, 0)
             except NewtonFailure as failure:
                 shares.append(failure.share)
-        raise InputError(
-            self._equation.subject,
-            self._equation.SINGULAR if self._residual.linear else self._equation.failure(max(shares)),
-        )
+        raise self._no_state(max(shares), singular=False)
 
     def near(self, g: np.ndarray, w: np.ndarray) -> np.ndarray | None:
         self._aim_at(g)
@@ -54,11 +50,12 @@ class Forward:
         except LinearSolveError:
             regular = False
         if not regular:
-            cause = self._equation.SINGULAR if self._residual.linear else self._equation.failure(0)
-            raise InputError(
-                self._equation.subject,
-                cause + "; its linearisation is singular" * (not self._residual.linear),
-            )
+            raise self._no_state(0, singular=True)
+
+    def _no_state(self, share: float, singular: bool) -> InputError:
+        if self._residual.linear:
+            return InputError(self._equation.subject, self._equation.SINGULAR)
+        return self._equation.no_state(share, singular)
 
     def step(self, w: np.ndarray, accuracy: float) -> np.ndarray:
         jump = np.where(self._equation.held, self._held_values - w, 0)
@@ -81,9 +78,6 @@ class Forward:
     def defect(self, w: np.ndarray) -> float:
         value = self._free.transposed(self._residual.value(w, self._g))[: self._state_unknowns]
         return float(np.sqrt(self._comm.allreduce(value @ value)))
-
-    def change(self, w: np.ndarray, step: np.ndarray) -> float:
-        return self._equation.change(w, step)
 
     @property
     def _state_unknowns(self) -> int:

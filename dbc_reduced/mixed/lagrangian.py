@@ -35,9 +35,7 @@ class Lagrangian:
     def __init__(self, cost: Cost, residuals: list[Residual], uncontrolled: np.ndarray | None) -> None:
         self.cost, self.comm, control = cost, cost.comm, cost.pieces.control
         equations = [residual.equation for residual in residuals]
-        primals = [
-            e.dofs.embedding(~np.any([e.held, *(g.pinned for g in e.gauges)], axis=0)) for e in equations
-        ]
+        primals = [equation.free_unknowns() for equation in equations]
         duals = [equation.dofs.embedding(~equation.held) for equation in equations]
         parts = [control.embedding, *primals, *duals]
         ends = np.cumsum([0, *(part.size for part in parts)])

@@ -30,7 +30,7 @@ class SaddlePoint:
 
 
 class SaddleSystem:
-    """`shift` times the penalty's own Hessian is added, where the problem is not convex without it."""
+    """`shift` times the state's H1 product is added, where the problem is not convex without it."""
 
     def __init__(self, lagrangian: Lagrangian, solver: DirectSolver, y: np.ndarray) -> None:
         self._lagrangian, self._solver, self._comm, self._y = lagrangian, solver, lagrangian.comm, y
@@ -105,9 +105,9 @@ class SaddleSystem:
 
     def _require_minimum(self, held: np.ndarray) -> None:
         """At a minimum the matrix has one negative eigenvalue for each multiplier."""
-        if not self._lagrangian.convex and (negative := self._solver.negative_pivots()) is not None:
-            if negative > global_count(self._comm, self._lagrangian.is_dual & ~held):
-                raise NotConvex
+        negative = None if self._lagrangian.convex else self._solver.negative_pivots()
+        if negative is not None and negative > global_count(self._comm, self._lagrangian.is_dual & ~held):
+            raise NotConvex
 
     def _balancing(self) -> np.ndarray:
         """Gives the cost's block and the equations' blocks entries of one size, whatever λ and the units."""

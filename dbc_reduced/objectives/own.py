@@ -22,7 +22,8 @@ from .taped import Taped, evaluated
 
 UNTAPED = (
     "cannot be taped: it uses the state in a way that pyadjoint does not record, such as float(), u.dat, "
-    "u.at, Constant(...), math functions or an `if` on a value. Use UFL, interpolate, project, solve and assemble"
+    "u.at, Constant(...), math functions or an `if` on a value. "
+    "Use UFL, interpolate, project, solve and assemble"
 )
 
 
@@ -39,11 +40,16 @@ class OwnObjective(Objective):
         self._state, self._probes = fd.Function(self._space), probes(self._space)
         self._frozen: Frozen[ufl.Form] | None = None
         self._taped: Taped | None = None
+        self._first: float = math.nan  # its value at the first probe
 
         result = given(self._state)
         if not isinstance(result, ufl.Form | float) or (isinstance(result, ufl.Form) and result.arguments()):
             raise InputError("objective", "must return an integral without test functions, such as u**4 * dx")
-        if isinstance(given, OwnObjective) and given._taped is not None and given._stands_on(equation):
+        if (
+            isinstance(given, OwnObjective)
+            and given._taped is not None
+            and given._serves(equation, self._chosen_degree)
+        ):
             self._function, self._taped, self._first = given._function, given._taped, given._first
         elif isinstance(result, ufl.Form) and self._is_symbolic(result):
             if self._state not in result.coefficients():
@@ -51,6 +57,7 @@ class OwnObjective(Objective):
             if not is_on(equation.mesh, result):
                 raise InputError("objective", "holds data from another mesh")
             self._frozen = Frozen(result, self._state)
+            self._function = given._function if isinstance(given, OwnObjective) else given
         else:
             self._taped = Taped(given, self._space, self._with_rules, self._probes[0])
             self._first = self._direct(self._probes[0])
@@ -84,9 +91,11 @@ class OwnObjective(Objective):
     def overflow(self) -> InputError:
         return InputError("objective", "is not finite at the starting control; pass initial= or bounds")
 
-    def _stands_on(self, equation: Equation) -> bool:
+    def _serves(self, equation: Equation, chosen_degree: int | None) -> bool:
         unmoved = np.array_equal(self._coordinates, equation.mesh.coordinates.dat.data_ro)
-        return self._space == equation.state_space and all(self._comm.allgather(unmoved))
+        return (self._space, self._chosen_degree) == (equation.state_space, chosen_degree) and all(
+            self._comm.allgather(unmoved)
+        )
 
     def _is_symbolic(self, result: ufl.Form) -> bool:
         if result.base_form_operators() or len(result.ufl_domains()) > 1:

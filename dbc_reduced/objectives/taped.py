@@ -7,29 +7,24 @@ import firedrake as fd
 import numpy as np
 import numpy_adjoint  # noqa: F401  (lets pyadjoint take NumPy's floats)
 import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import (
     AdjFloat,
     Control,
     ReducedFunctional,
-    Tape,
     continue_annotation,
     set_working_tape,
     stop_annotating,
 )
-from pyadjoint.block_variable import BlockVariable
-from tsfc.ufl_utils import compute_form_data
-from ufl.classes import FloatValue
 from ufl.domain import extract_domains
 
 from ..domain.algebra import flat, function_of
 from ..domain.data import interpolated
-from ..domain.quadrature import with_rules
 from ..errors import InputError
 from ..parallel import global_max
 from ..terms.term import Term
+from .taping import TidyTape, fix_quadrature, numbers_as_functions
 
 SAMPLES = 6
 UserFunction = Callable[[fd.Function], ufl.Form | float]
@@ -59,15 +54,15 @@ class Taped(Term):
         rules: Callable[[ufl.Form], ufl.Form],
         at: np.ndarray,
     ) -> None:
-        self._space, self._comm, tape = space, space.mesh().comm, _TidyTape()
+        self._space, self._comm, tape = space, space.mesh().comm, TidyTape()
         state = function_of(space, at)
-        with set_working_tape(tape), stop_annotating(), _numbers_as_functions(space.mesh()), _refusing():
+        with set_working_tape(tape), stop_annotating(), numbers_as_functions(space.mesh()), _refusing():
             continue_annotation()
             control = Control(state)
             value = evaluated(function, state, rules)
             value = value if isinstance(value, AdjFloat) else AdjFloat(value)
         tape.detach(control.block_variable)
-        _fix_quadrature(tape)
+        fix_quadrature(tape)
         with tape.marked_control_dependents([control]):
             self.depends_on_state = value.block_variable.is_control_dependent
             outputs = [output for block in tape.get_blocks() for output in block.get_outputs()]
@@ -76,7 +71,7 @@ class Taped(Term):
         self._at: np.ndarray | None = None
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        if not all(self._comm.allgather(np.array_equal(x, self._at))):
+        if not all(self._comm.allgather(self._at is not None and np.array_equal(x, self._at))):
             self._at = None
             with _refusing():
                 try:
@@ -105,66 +100,6 @@ class Taped(Term):
         raise InputError(
             "method", "the mixed method does not offer an objective that leaves UFL; use the reduced method"
         )
-
-
-class _TidyTape(Tape):
-    """pyadjoint keeps the values of a tape's inputs on the user's own objects, for all tapes to share."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._first_used: list[BlockVariable] = []
-
-    def add_to_checkpointable_state(self, block_var: BlockVariable, last_used: int) -> None:
-        if last_used < 0:
-            self._first_used.append(block_var)
-        super().add_to_checkpointable_state(block_var, last_used)
-
-    def detach(self, control: BlockVariable) -> None:
-        """Give this tape copies of its inputs as they are now, and leave nothing on the originals."""
-        own = {control, *(output for block in self.get_blocks() for output in block.get_outputs())}
-        copies: dict[BlockVariable, BlockVariable] = {}
-        for block in self.get_blocks():
-            inputs = block.get_dependencies()
-            for place, variable in enumerate(inputs):
-                if variable not in own:
-                    if variable not in copies:
-                        copies[variable] = BlockVariable(variable.output)
-                        copies[variable].save_output()
-                    inputs[place] = copies[variable]
-        for variable in set(self._first_used) - own:
-            variable.checkpoint, variable.last_use = None, -1
-
-
-def _fix_quadrature(tape: Tape) -> None:
-    """Left to itself, a derivative would get another rule than the integral that it belongs to."""
-    for block in tape.get_blocks():
-        if isinstance(block, AssembleBlock) and isinstance(block.form, ufl.Form) and not block.form.empty():
-            if block.form.base_form_operators():
-                continue
-            parts = []
-            for kind in dict.fromkeys(integral.integral_type() for integral in block.form.integrals()):
-                part = ufl.Form(block.form.integrals_by_type(kind))
-                integrals = [i for data in compute_form_data(part).integral_data for i in data.integrals]
-                degree = max(
-                    (np.max(i.metadata()["estimated_polynomial_degree"]) for i in integrals), default=0
-                )
-                parts.append(with_rules(part, lambda _, degree=int(degree): degree))  # type: ignore[misc]
-            block.form = sum(parts)
-
-
-@contextmanager
-def _numbers_as_functions(mesh: fd.MeshGeometry) -> Iterator[None]:
-    """UFL would freeze a taped number, as in u − assemble(u*dx). As a constant Function it stays taped."""
-    original, constants = FloatValue.__new__, fd.FunctionSpace(mesh, "R", 0)
-
-    def convert(kind: type, value: float) -> ufl.core.expr.Expr:
-        return fd.Function(constants).assign(value) if isinstance(value, AdjFloat) else original(kind, value)
-
-    FloatValue.__new__ = staticmethod(convert)
-    try:
-        yield
-    finally:
-        FloatValue.__new__ = staticmethod(original)
 
 
 @contextmanager

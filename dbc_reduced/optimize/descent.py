@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .box import Box, Point
-from .metric import Curvature, Metric
+from .limits import Limits
+from .metric import Metric
 from .quasi_newton import Model
-from .subproblem import Limits, minimise_model
+from .subproblem import minimise_model
 from .task import Oracle
 from .working_set import WorkingSet
 
@@ -17,7 +18,7 @@ BOUND_MARGIN = 10  # of the factor of 100 between the tolerance and the promise,
 
 
 class Descent:
-    """A `Task`. `on_accept` sees each new iterate."""
+    """A `Task`. `on_accept` sees each new iterate, and `renewed` gives a metric that is up to date."""
 
     def __init__(
         self,
@@ -26,11 +27,11 @@ class Descent:
         model: Model,
         linear_limits: bool,
         on_accept: Callable[["Descent"], None],
-        metric_for: Callable[[Curvature], Metric] | None = None,
+        renewed: Callable[[Metric], Metric] | None = None,
     ) -> None:
         self.box, self.model, self.quadratic = box, model, model.quadratic
         self.working_set = WorkingSet(oracle, len(box.lower), linear_limits)
-        self._oracle, self._on_accept, self._metric_for = oracle, on_accept, metric_for
+        self._oracle, self._on_accept, self._renewed = oracle, on_accept, renewed
         self._amplifications = deque([1.0], maxlen=2)
         self._pairs: deque[tuple[np.ndarray, float]] = deque(maxlen=6)
         self._accepted: Point | None = None
@@ -68,11 +69,11 @@ class Descent:
             )
         self._accepted = self.evaluated
         moved = abs(self.point.x - self._probed_at).max() > MOVED * abs(self.point.x).max()
-        if self._metric_for is not None and not self.quadratic and moved:
+        if self._renewed is not None and not self.quadratic and moved:
             self._probed_at = self.point.x
             # A metric that is out of date would misjudge the residual.
-            if (curvature := self._oracle.curvature()).differs_from(self.model.metric.curvature):
-                self.model = Model(self._metric_for(curvature), self.quadratic)
+            if (metric := self._renewed(self.model.metric)) is not self.model.metric:
+                self.model = Model(metric, self.quadratic)
         self.working_set.move(self.model.metric)
         self._on_accept(self)
 

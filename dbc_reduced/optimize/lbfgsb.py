@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from .box import cost_change
-from .subproblem import Limits
+from .limits import Limits
 from .task import Task
 
 ROUND_REDUCTION, LIMITED_REDUCTION = 1e-6, 1e-3

@@ -19,8 +19,9 @@ class System(Protocol):
     def defect(self, w: np.ndarray) -> float:
         """A norm of the residual."""
 
-    def change(self, w: np.ndarray, step: np.ndarray) -> float:
-        """The step's relative size."""
+    @property
+    def change(self) -> Callable[[np.ndarray, np.ndarray], float]:
+        """The relative size of a step from w."""
 
 
 class NewtonFailure(Exception):

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from . import lbfgsb, preconditioned, second_order
 from .box import Box, Point, cost_change
 from .descent import Descent
-from .metric import Curvature, Metric
+from .metric import Metric
+from .nodal_metric import Curvature
 from .quasi_newton import Model
-from .task import Oracle
+from .task import FullOracle
 
 OPTIMIZERS = {"preconditioned": preconditioned.minimise, "lbfgsb": lbfgsb.minimise}
 PATIENCE = 60  # iterations that improve neither the residual nor the cost
@@ -38,15 +40,16 @@ class _Jump(Exception):
 class Search:
     def __init__(
         self,
-        oracle: Oracle,
+        oracle: FullOracle,
         box: Box,
         structure: Structure,
         metric_for: Callable[[Curvature], Metric],
         tol: float,
     ) -> None:
         self._oracle, self._structure, self._tol = oracle, structure, tol
+        self._metric_for = metric_for
         model = Model(metric_for(oracle.curvature()), structure.quadratic)
-        self.descent = Descent(oracle, box, model, structure.linear_limits, self._judge, metric_for)
+        self.descent = Descent(oracle, box, model, structure.linear_limits, self._judge, self._renewed)
         self._verdict: str | None = None
         self._best_cost = self._best_residual = np.inf
         self._idle = self._checks = 0
@@ -57,7 +60,7 @@ class Search:
         The oracle's last evaluation is then that of the final iterate, with its multipliers.
         """
         descent = self.descent
-        resume: Callable[[], None] = lambda: descent.start(start)  # noqa: E731
+        resume: Callable[[], None] = partial(descent.start, start)
         while True:
             try:
                 resume()
@@ -71,6 +74,10 @@ class Search:
         self._return_to_iterate()
         self._oracle.weigh(descent.working_set.keys, descent.working_set.multipliers)
         return self._verdict
+
+    def _renewed(self, metric: Metric) -> Metric:
+        curvature = self._oracle.curvature()
+        return self._metric_for(curvature) if curvature.differs_from(metric.curvature) else metric
 
     def _return_to_iterate(self) -> None:
         if self.descent.evaluated is not self.descent.point:

@@ -1,4 +1,4 @@
-"""Checks on an iterate by actions of the true Hessian. Unlike differences of gradients, those do not cancel."""
+"""Checks on an iterate by actions of the true Hessian, which unlike differences do not cancel."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,9 +11,10 @@ from ..terms.yardstick import Yardstick
 from . import preconditioned
 from .box import Box, Point
 from .descent import Descent
+from .limits import Limits
 from .quasi_newton import Model
-from .subproblem import Limits, minimise_model
-from .task import Oracle
+from .subproblem import minimise_model
+from .task import FullOracle
 
 MOST_ACTIONS = 60
 PROBES = 4
@@ -23,7 +24,7 @@ class _Done(Exception):
     pass
 
 
-def newton_step(descent: Descent, oracle: Oracle, tol: float) -> tuple[np.ndarray, float]:
+def newton_step(descent: Descent, oracle: FullOracle, tol: float) -> tuple[np.ndarray, float]:
     """The step to the minimum of the cost's second-order expansion, and a bound on that step's own error."""
     watched, point = descent.working_set, descent.point
     oracle.weigh(watched.keys, watched.multipliers)
@@ -45,7 +46,7 @@ def newton_step(descent: Descent, oracle: Oracle, tol: float) -> tuple[np.ndarra
     return best
 
 
-def downhill_direction(descent: Descent, oracle: Oracle) -> np.ndarray | None:
+def downhill_direction(descent: Descent, oracle: FullOracle) -> np.ndarray | None:
     """One of negative curvature that keeps the active bounds and limits, if a few Lanczos steps find one."""
     watched, x, metric = descent.working_set, descent.point.x, descent.model.metric
     free = (x > descent.box.lower) & (x < descent.box.upper)

@@ -1,12 +1,10 @@
 """The minimum of the quadratic model under the bounds and linear limits. It takes no PDE solve."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import linalg
-from scipy.optimize import Bounds, minimize, nnls
+from scipy.optimize import Bounds, minimize
 
 from .box import Box, Point
+from .limits import Face, Limits
 from .quasi_newton import Model
 
 REDUCTION, CLOSE = 0.02, 0.2
@@ -14,27 +12,8 @@ STIFFNESSES = (1e2, 1e5, 1e8, 1e13)
 ROUNDS, FACES, CG_STEPS = 25, 12, 60
 
 
-@dataclass(frozen=True)
-class Limits:
-    """values + rows·step ≤ 0, with estimates of the multipliers. Each row has unit length for P⁻¹."""
-
-    rows: np.ndarray
-    values: np.ndarray
-    multipliers: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def penalty(self, step: np.ndarray, stiffness: float) -> tuple[float, np.ndarray]:
-        """The change of the augmented Lagrangian's term ‖(μ + σc)₊‖²/2σ along the step, and its gradient."""
-        change, level = stiffness * (self.rows @ step), self.multipliers + stiffness * self.values
-        before, after = np.maximum(level, 0), np.maximum(level + change, 0)
-        change = np.where((before > 0) & (after > 0), change, after - before)
-        return change @ (before + after) / (2 * stiffness), after @ self.rows
-
-
 def minimise_model(model: Model, box: Box, point: Point, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
-    """The next x and the multipliers. L-BFGS-B finds the bounds that hold, from a Newton step as its guess."""
+    """The next x and the multipliers. L-BFGS-B finds the bounds that hold, from a Newton guess."""
     problem = _Subproblem(model, box.steps_from(point.x, 1.0), point.gradient, limits)
     lagrangian = Point(point.x, point.cost, point.gradient + limits.multipliers @ limits.rows)
     residual = box.projected_gradient(lagrangian, model.metric.diagonal)
@@ -80,7 +59,7 @@ class _Subproblem:
     def __init__(self, model: Model, box: Box, gradient: np.ndarray, limits: Limits) -> None:
         self.model, self.box, self.gradient, self.limits = model, box, gradient, limits
         self.root = np.sqrt(model.metric.diagonal)
-        self._face: _Face | None = None
+        self._face: Face | None = None
 
     def value(self, step: np.ndarray, stiffness: float) -> tuple[float, np.ndarray]:
         curved, (penalty, push) = self.model.apply(step), self.limits.penalty(step, stiffness)
@@ -160,7 +139,7 @@ class _Subproblem:
     def on_face(self, step: np.ndarray, free: np.ndarray, stiffness: float) -> tuple[np.ndarray, np.ndarray]:
         """The minimum over the free nodes, in a subspace that grows by Newton steps until it is close."""
         if self._face is None or (self._face.free != free).any():
-            self._face = _Face(self.model, self.limits.rows, free)
+            self._face = Face(self.model, self.limits.rows, free)
         face, limits, held = self._face, self.limits, step * ~free
         face.extend(step * free)
         gradient, values = self.gradient + self.model.apply(held), limits.values + limits.rows @ held
@@ -176,54 +155,3 @@ class _Subproblem:
             if not face.extend(newton_step(self.model, residual / abs(residual).max(), free)):
                 break
         return held + moved, multipliers
-
-
-class _Face:
-    """A subspace of the free nodes in which each limit can move. Its basis is orthonormal for B."""
-
-    def __init__(self, model: Model, rows: np.ndarray, free: np.ndarray) -> None:
-        self.free, self._model = free, model
-        self._basis = self._images = np.empty((0, len(free)))
-        if len(rows) == 0:
-            return
-        root = np.sqrt(model.metric.diagonal)
-        spanning = (
-            linalg.orth((root * free * model.metric.approximate_inverse(free * rows)).T, 1e-13).T
-            * free
-            / root
-        )
-        if len(spanning):
-            images = model.apply(spanning)
-            energies, vectors = linalg.eigh(spanning @ images.T)
-            kept = energies > 1e-14 * energies[-1]
-            scaling = (vectors[:, kept] / np.sqrt(energies[kept])).T
-            self._basis, self._images = scaling @ spanning, scaling @ images
-
-    def extend(self, direction: np.ndarray) -> bool:
-        """Returns False if the subspace holds it already."""
-        size = abs(direction).max()
-        if size == 0:
-            return False
-        for _ in range(2):
-            direction = direction - (self._images @ direction) @ self._basis
-        if abs(direction).max() <= 1e-9 * size:
-            return False
-        image = self._model.apply(direction := direction / abs(direction).max())
-        if not (energy := direction @ image) > 0:
-            return False
-        self._basis = np.vstack([self._basis, direction / np.sqrt(energy)])
-        self._images = np.vstack([self._images, image / np.sqrt(energy)])
-        return True
-
-    def minimum(
-        self, gradient: np.ndarray, limits: Limits, stiffness: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The dual problem is min ½‖h + Eμ‖² − c·μ + ‖μ − μ₀‖²/2σ over μ ≥ 0: least squares."""
-        effects, slope, root = self._basis @ limits.rows.T, self._basis @ gradient, np.sqrt(stiffness)
-        matrix = np.vstack([effects, np.eye(len(limits)) / root])
-        wanted = np.concatenate([-slope, limits.multipliers / root + root * limits.values])
-        if len(limits) == 0:
-            return -slope @ self._basis, limits.multipliers
-        size = abs(wanted).max() or 1.0
-        multipliers = size * nnls(matrix, wanted / size, maxiter=100 * len(limits) + 100)[0]
-        return -(slope + effects @ multipliers) @ self._basis, multipliers

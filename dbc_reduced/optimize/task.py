@@ -7,9 +7,9 @@ import numpy as np
 
 from ..terms.yardstick import Yardstick
 from .box import Box, Point
-from .metric import Curvature
+from .limits import Limits
+from .nodal_metric import Curvature
 from .quasi_newton import Model
-from .subproblem import Limits
 
 
 class Task(Protocol):
@@ -43,16 +43,8 @@ class Oracle(Protocol):
 
     def evaluate(self, x: np.ndarray) -> Point: ...
 
-    def curvature(self) -> Curvature: ...
-
-    def hessian(self, direction: np.ndarray) -> np.ndarray:
-        """Its action, for the Lagrangian that `weigh` has set."""
-
     def settle(self) -> tuple[Yardstick, tuple[float, float] | None]:
-        """Make it the iterate. Returns the measure of errors, and the state's last change if g does not tell it."""
-
-    def record(self, cost: float, residual: float, active: int) -> str | None:
-        """Returns a reason to stop, if there is one."""
+        """Make it the iterate. Returns its yardstick, and the state's change unless g tells that."""
 
     def missed_limits(self, known: Sequence[int], most: int) -> list[int]:
         """Further limits to watch."""
@@ -62,6 +54,18 @@ class Oracle(Protocol):
 
     def limit_rows(self, keys: Sequence[int]) -> np.ndarray:
         """∇c(x)."""
+
+
+class FullOracle(Oracle, Protocol):
+    """What the search asks beyond that."""
+
+    def curvature(self) -> Curvature: ...
+
+    def hessian(self, direction: np.ndarray) -> np.ndarray:
+        """Its action, for the Lagrangian that `weigh` has set."""
+
+    def record(self, cost: float, residual: float, active: int) -> str | None:
+        """Returns a reason to stop, if there is one."""
 
     def weigh(self, keys: Sequence[int], multipliers: np.ndarray) -> None:
         """Add Σ μ c(x) to the cost behind the adjoint and the Hessian, until the next evaluation."""

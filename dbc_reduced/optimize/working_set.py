@@ -4,13 +4,13 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .box import Box, Point
+from .limits import Limits
 from .metric import Metric
-from .subproblem import Limits
 from .task import Oracle
 
 
 class Unreachable(Exception):
-    """No step within the bounds brings the limit `key` nearer than `gap`, without missing another by as much."""
+    """Every step within the bounds misses some limit by `gap`. The limit `key` has most part in that."""
 
     def __init__(self, key: int, gap: float) -> None:
         super().__init__(key, gap)
@@ -50,7 +50,7 @@ class WorkingSet:
                 self.multipliers[kept],
             )
             self.rows, self._lengths = self.rows[:0], self._lengths[:0]
-        added = self._oracle.missed_limits(self.keys, max(4, 2 * np.count_nonzero(self.multipliers)))
+        added = self._oracle.missed_limits(self.keys, max(4, 2 * int(np.count_nonzero(self.multipliers))))
         self.keys, self.multipliers = self.keys + added, np.pad(self.multipliers, (0, len(added)))
         if unknown := self.keys[len(self.rows) :]:
             rows = self._oracle.limit_rows(unknown)

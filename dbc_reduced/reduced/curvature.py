@@ -10,7 +10,7 @@ from ..controls.norms import boundary_mass
 from ..cost import Cost
 from ..domain.algebra import gathered, times
 from ..domain.topology import is_continuous, node_coordinates, nodes_on
-from ..optimize.metric import Curvature
+from ..optimize.nodal_metric import Curvature
 from ..parallel import global_count, global_max
 from ..terms.term import Reach, Term
 from .layer import Layer
@@ -58,7 +58,7 @@ class CurvatureProbe:
         return Layer(self._cost)
 
     def _split(self, term: Term, sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-        """The sums show c₀ at the inner hats next to the boundary, and c₂ on it. The diagonal shows the rest."""
+        """The sums show c₀ next to the boundary, and c₂ on it. The diagonal shows the rest."""
         matrices, masses = self._cost.matrices, self._hat_masses
         on_edge = boundary_mass(matrices, self._boundary)
         grams = matrices.mass, matrices.stiffness, on_edge

@@ -16,7 +16,7 @@ ROUNDING = 1e-11  # of the state's size; a node beyond its bound by less is on i
 
 
 class LimitOracle:
-    """Keys −2b − 1 and −2b − 2 are ±flux of the balance b; 2i and 2i + 1 are the lower and upper bound at node i.
+    """Keys −2b − 1 and −2b − 2 are ∓flux of balance b; 2i and 2i + 1 are the bounds at node i.
 
     All ranks take part in each call. Rows are whole on rank 0.
     """
@@ -43,7 +43,9 @@ class LimitOracle:
         nodes = nodes[~np.isin(sides[nodes], known)]
         if not any(self._comm.allgather(len(nodes))):
             nodes = self._peaks(np.where(np.isin(sides, known), -np.inf, excess))
-        found = sum(self._comm.allgather(list(zip(-excess[nodes], sides[nodes].tolist(), strict=True))), [])
+        found: list[tuple[float, int]] = sum(
+            self._comm.allgather(list(zip(-excess[nodes], sides[nodes].tolist(), strict=True))), []
+        )
         return keys + [key for _, key in sorted(found)[:most]]
 
     def values(self, keys: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from ..domain.algebra import gathered
 from ..history import STALLED, Monitor
 from ..optimize.box import Box
 from ..optimize.search import Search, Structure
-from ..optimize.task import Oracle
+from ..optimize.task import FullOracle
 from ..optimize.working_set import Unreachable
 from ..outcome import Outcome
 from ..parallel import global_count, lead
@@ -42,7 +42,7 @@ def solve_reduced(
     )
     box, x = Box(gathered(comm, control.lower), gathered(comm, control.upper)), gathered(comm, start)
 
-    def optimise(services: Oracle) -> str | None:
+    def optimise(services: FullOracle) -> str | None:
         first = services.evaluate(x)
         if not first.finite:
             raise pieces.objectives[0].overflow()
@@ -61,6 +61,7 @@ def solve_reduced(
         extension = g
     else:
         extension = unknowns - solvers[0].uncontrolled if equation.superposes else solvers[1].solve(g)
+    state, extending = (solver.linearisation for solver in solvers)
     outcome = Outcome(
         method="reduced",
         message=verdict or STALLED,
@@ -72,9 +73,9 @@ def solve_reduced(
         state_multiplier=oracle.state_multiplier,
         cost=monitor.history[-1].cost,
         penalty=taped.penalty(),
-        pde_solves=solvers[0].solves,
-        extension_solves=solvers[1].solves,
-        factorisations=tuple(solver.factorisation for solver in solvers if solver.factorisation is not None),
+        pde_solves=state.solves,
+        extension_solves=extending.solves,
+        factorisations=tuple(filter(None, (state.factorisation, extending.factorisation))),
     )
     taped.release()
     return outcome

@@ -9,7 +9,7 @@ from ..cost import Cost
 from ..domain.algebra import first_index, flat, function_of, gathered
 from ..history import Monitor
 from ..optimize.box import Point
-from ..optimize.metric import Curvature
+from ..optimize.nodal_metric import Curvature
 from ..terms.yardstick import Yardstick
 from .curvature import CurvatureProbe
 from .functional import TapedCost
@@ -67,7 +67,7 @@ class PDEOracle:
         return self._measured[1], None if told else self._cost.matrices.norms(self.state - before)
 
     def record(self, cost: float, residual: float, active: int) -> str | None:
-        return self._monitor.record(cost, residual, active, self._taped.state_solver.solves)
+        return self._monitor.record(cost, residual, active, self._taped.state_solver.linearisation.solves)
 
     def missed_limits(self, known: Sequence[int], most: int) -> list[int]:
         return self.limits.missed(known, most)

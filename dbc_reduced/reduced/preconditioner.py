@@ -6,7 +6,8 @@ from scipy import sparse
 from ..controls.norms import extension_mass, extension_stiffness
 from ..cost import Cost
 from ..domain.algebra import gathered
-from ..optimize.metric import Curvature, LayerPart, LocalPart, Metric, NodalMetric, Symbols
+from ..optimize.metric import Metric
+from ..optimize.nodal_metric import Curvature, LayerPart, LocalPart, NodalMetric, Symbols
 from .curvature import CurvatureProbe
 from .surface import Surface
 
@@ -74,20 +75,21 @@ class Preconditioner:
     def _local_part(self, curvature: Curvature) -> LocalPart:
         surface, lam, norm = self._surface, self._pieces.lam, self._pieces.norm
         exact, k = EXACT_SHARE * lam * norm.on_boundary, surface.spectrum.local_wave_number
-        if surface.cell_depth is None:
+        if surface.cells is None:
             return LocalPart(exact * surface.exact_mass, np.ones(len(k)), exact)
+        cell_depth, confinement = surface.cells
         tracking, slope, edge, flux = (curvature.weights - curvature.layered) * self._pieces.equation.damping(
             k
         )
         weight, free_mass = lam * norm.mass + tracking, self._mass(k)
 
         # A hat function that is hemmed in by other boundary nodes, as on an edge, hardly spreads.
-        mass = np.minimum(free_mass, CONFINED_MASS * surface.cell_depth / surface.confinement)
+        mass = np.minimum(free_mass, CONFINED_MASS * cell_depth / confinement)
         whole = self._penalty(k) + tracking * free_mass + slope * k + edge + flux * k**2
         scale = np.sqrt(1 - weight * (free_mass - mass) / whole)
 
         # No wave decays within less than one cell, so deep, narrow cells carry a layer of it.
-        layer = np.maximum(surface.cell_depth - LAYER_OFFSET / k, 0)
+        layer = np.maximum(cell_depth - LAYER_OFFSET / k, 0)
         root = sparse.diags_array(np.sqrt(LAYER_MASS * weight * layer))
         slope = slope + (0 if norm.on_boundary else lam * norm.slope)
         links, layer = sparse.coo_array(surface.laplacian), layer * slope

@@ -101,7 +101,7 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def balancing(matrix: PETSc.Mat) -> np.ndarray:
-    """Factors for rows and columns that take the units out. They make the diagonal, or its Schur complement, 1."""
+    """Factors for rows and columns that make the diagonal, or its Schur complement, 1 in any units."""
     rows, comm = owned_rows(matrix), matrix.comm.tompi4py()
     diagonal = abs(matrix.getDiagonal().array)
     inverse = np.concatenate(comm.allgather(1 / np.where(diagonal > 0, diagonal, np.inf)))

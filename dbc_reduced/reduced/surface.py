@@ -20,7 +20,7 @@ THIN = 1 / 20  # depth over extent, below which opposite walls feel each other
 
 
 class Surface:
-    """All ranks construct it. `depth` is |Ω|/|Γ|, and `cell_depth` that of the cells at each node."""
+    """All ranks construct it. `depth` is |Ω|/|Γ|."""
 
     def __init__(self, cost: Cost) -> None:
         boundary, comm = cost.pieces.equation.boundary, cost.comm
@@ -33,7 +33,7 @@ class Surface:
         area, diagonal = comm.bcast(self.exact_mass.sum()), self.exact_mass.diagonal()
         self.mass = diagonal * area / diagonal.sum()
         self.depth = cost.matrices.volume / area
-        self.cell_depth, self.confinement = self._cells() if continuous else (None, None)
+        self.cells = self._cells() if continuous else None
         self.points = gathered(comm, node_coordinates(boundary.scalars).dat.data_ro[own])
         self.normals = self._normals if cost.pieces.equation.solenoidal else None
         extent = comm.bcast(np.ptp(self.points, axis=0).max() if comm.rank == 0 else None)
@@ -94,7 +94,7 @@ class Surface:
         return mass, sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
 
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """With the share of each node's stiffness that ties it to control nodes and fixed nodes."""
+        """Their depth, and the share of each node's stiffness that ties it to held nodes."""
         matrices, boundary = self._cost.matrices, self._boundary
         held = boundary.per_component(boundary.control_nodes | boundary.fixed_nodes)
         diagonals = (gram.matrix.getDiagonal().array for gram in (matrices.mass, matrices.stiffness))
@@ -105,7 +105,7 @@ class Surface:
         return mass / self.mass, np.clip(1 - to_free_nodes / stiffness, 1e-9, 1)
 
     def _crossings(self) -> sparse.csr_array:
-        """C such that ‖Cg‖² is the energy of the gradient across a thin domain: (g − g opposite)²/thickness."""
+        """C, with ‖Cg‖² = ∫ (g − g opposite)²/thickness: the gradient across a thin domain."""
         boundary, normals = self._boundary, self._normals
         fixed = gathered(self._comm, node_coordinates(boundary.scalars).dat.data_ro[boundary.fixed_nodes])
         count, points = len(self.points), np.concatenate([self.points, fixed])

@@ -60,7 +60,7 @@ class Comparison:
             and self.differences["state"] > 1e3 * self.reduced.residual > 0
             and not self.agree
         ):
-            verdict += " A problem that is not convex can have several optima: start one from the other's, with initial=."
+            verdict += " A problem that is not convex can have several optima; try initial=."
         return "\n\n".join([*tables, verdict])
 
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import linalg, optimize, sparse
 
 from dbc_reduced.optimize.box import Box, Point
-from dbc_reduced.optimize.metric import Curvature, LocalPart, Metric, NodalMetric, Symbols
+from dbc_reduced.optimize.metric import Metric
+from dbc_reduced.optimize.nodal_metric import Curvature, LocalPart, NodalMetric, Symbols
 from dbc_reduced.optimize.search import OPTIMIZERS, Search, Structure
 from dbc_reduced.optimize.spectrum import Spectrum
 from dbc_reduced.terms.yardstick import Yardstick

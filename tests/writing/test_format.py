@@ -30,7 +30,9 @@ def test_round_trip_is_exact(kind, tmp_path):
     for name, function in functions_of(solution).items():
         assert functions_of(loaded)[name].ufl_element() == function.ufl_element()
     again = dbc.solve(problem, initial=loaded)
-    assert again.cost == pytest.approx(solution.cost) and again.history[0].cost == pytest.approx(solution.cost)
+    assert again.cost == pytest.approx(solution.cost) and again.history[0].cost == pytest.approx(
+        solution.cost
+    )
     if kind == "flow":
         assert loaded.force("bottom") == pytest.approx(solution.force("bottom"), rel=1e-12)
 

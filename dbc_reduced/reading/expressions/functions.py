@@ -54,7 +54,7 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Datum]]] = {
     "log": (1, either(math.log, ufl.ln)),
     "log10": (1, either(math.log10, lambda a: ufl.ln(a) / math.log(10))),
     "log2": (1, either(math.log2, lambda a: ufl.ln(a) / math.log(2))),
-    "abs": (1, abs),
+    "abs": (1, either(math.fabs, ufl.classes.Abs)),
     "sign": (1, either(lambda a: (a > 0) - (a < 0), ufl.sign)),
     "atan2": (2, either(math.atan2, ufl.atan2)),
     "hypot": (2, either(math.hypot, lambda a, b: ufl.sqrt(a**2 + b**2))),
