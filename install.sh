@@ -75,17 +75,23 @@ PYTHON
   "$venv/bin/python" -c 'import firedrake.adjoint'
 }
 
+# Numbers are passed to the kernels, so these serve other numbers and any triangle mesh too.
+compile_default_problem() {
+  "$venv/bin/dbc-reduced" compare --mesh square:4 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out "$venv/first-run"
+  rm -r "$venv/first-run"
+}
+
 find_or_build_firedrake
 fingerprint=$({ echo "$host $PWD"; cat setup.cfg; } | sha256sum)
 if [ "$(cat "$venv/installed" 2>/dev/null)" != "$fingerprint" ]; then
   stage "$venv/install.log" "Installing dbc-reduced into .venv" "30 seconds" install_project
+  stage "$venv/compile.log" "Compiling the default problem" "20 seconds" compile_default_problem
   echo "$fingerprint" >"$venv/installed"
 fi
 export PATH=$venv/bin:$PATH
 
 case $mode in
   --demo)
-    say "Solving. A first run compiles its kernels (about 30 seconds)."
     dbc-reduced compare --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results/demo
     say "The picture is results/demo/state.png" ;;
   --test) exec python -m pytest --numprocesses 2 --dist loadfile "${@:2}" ;;

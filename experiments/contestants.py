@@ -1,20 +1,16 @@
-"""One contestant of the benchmark on one mesh, in a process of its own. Prints a JSON list."""
+"""One contestant on the paper's problem and one mesh, in a process of its own. Prints a JSON list."""
 
-import gc
 import json
-import resource
 import time
 
 from common import ARGUMENTS, dbc, paper_target
+from timing import best_of
 
 # isort: split
 import firedrake as fd
-import firedrake.adjoint  # lets the stock solve tape its numbers
-import numpy as np
-import pyadjoint
+import stock
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
-from scipy.optimize import Bounds, minimize
 
 from dbc_reduced.reduced.solver_choice import without_zeros
 
@@ -50,47 +46,22 @@ def ours(mesh, lam, lower, **options):
     return {"pde_solves": solution.pde_solves, "converged": solution.converged, "cost": solution.cost}
 
 
-def stock(mesh, lam, lower):
-    """A taped `solve` with CHOLMOD, and L-BFGS-B. It is stopped at an H1 error of 1e-6, or when it stalls."""
-    started = time.perf_counter()
-    exact = dbc.solve(dbc.Problem(mesh, target=paper_target(mesh), lam=lam, lower=lower), tol=1e-10).state
-    unpaid = time.perf_counter() - started
-    space = exact.function_space()
+def by_stock_pyadjoint(mesh, lam, lower):
+    """A taped `solve` with CHOLMOD."""
+    space, target = fd.FunctionSpace(mesh, "CG", 1), paper_target(mesh)
     g, u, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
-    with pyadjoint.set_working_tape() as tape:
-        pyadjoint.continue_annotation()
-        boundary = fd.DirichletBC(space, g, "on_boundary")
+
+    def tape_cost():
         laplace = fd.inner(fd.grad(fd.TrialFunction(space)), fd.grad(v)) * fd.dx == fd.Constant(0) * v * fd.dx
-        fd.solve(laplace, u, boundary, solver_parameters=POISSON_SOLVERS["cholmod"])
-        cost = fd.assemble(((u - paper_target(mesh)) ** 2 + lam * (u**2 + fd.grad(u) ** 2)) / 2 * fd.dx)
-        functional = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(g), tape=tape)
-        pyadjoint.pause_annotation()
-    errors = []
+        fd.solve(
+            laplace, u, fd.DirichletBC(space, g, "on_boundary"), solver_parameters=POISSON_SOLVERS["cholmod"]
+        )
+        return fd.assemble(((u - target) ** 2 + lam * (u**2 + fd.grad(u) ** 2)) / 2 * fd.dx), u
 
-    def value_and_gradient(x):
-        g.dat.data[boundary.nodes] = x
-        value = float(functional(g))
-        errors.append(fd.errornorm(exact, u.block_variable.saved_output, "H1") / fd.norm(exact, "H1"))
-        return value, functional.derivative().dat.data_ro[boundary.nodes]
+    def reference():
+        return dbc.solve(dbc.Problem(mesh, target=target, lam=lam, lower=lower), tol=1e-10).state
 
-    def stop_when_accurate(intermediate_result):
-        if errors[-1] < 1e-6:
-            raise StopIteration
-
-    limits = Bounds(-np.inf if lower is None else lower, np.inf)
-    arguments = {
-        "jac": True,
-        "bounds": limits,
-        "callback": stop_when_accurate,
-        "options": {"ftol": 0, "gtol": 0},
-    }
-    result = minimize(value_and_gradient, np.zeros(len(boundary.nodes)), method="L-BFGS-B", **arguments)
-    return {
-        "pde_solves": 2 * len(errors),
-        "converged": bool(min(errors) < 1e-6),
-        "cost": result.fun,
-        "unpaid": unpaid,
-    }
+    return stock.minimise(tape_cost, g, fd.DirichletBC(space, 0, "on_boundary").nodes, lower, reference)
 
 
 def main(contestant, name, cases, repeats):
@@ -98,11 +69,8 @@ def main(contestant, name, cases, repeats):
         "floor": floor,
         "pruned floor": floor,
         "reduced": ours,
-        "stock": stock,
+        "stock": by_stock_pyadjoint,
         "mixed": lambda *case: ours(*case, method="mixed"),
-        "untuned mixed": lambda *case: ours(
-            *case, method="mixed", solver_parameters={"mat_mumps_icntl_7": 7}
-        ),
     }[contestant]
     small = dbc.read_mesh(f"{name.partition(':')[0]}:3")
     for case in cases:
@@ -114,16 +82,7 @@ def main(contestant, name, cases, repeats):
         "dofs": int(fd.FunctionSpace(mesh, "CG", 1).dim()),
         "mesh_seconds": time.perf_counter() - started,
     }
-    rows = []
-    for case in cases:
-        seconds = []
-        for _ in range(repeats):
-            gc.collect()
-            started = time.perf_counter()
-            figures = run(mesh, *case)
-            seconds.append(time.perf_counter() - started - figures.pop("unpaid", 0))
-        peak = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
-        rows.append(shared | {"case": case, "seconds": min(seconds), "peak_gib": peak} | figures)
+    rows = [shared | best_of(repeats, run, mesh, case) for case in cases]
     if mesh.comm.rank == 0:
         print(json.dumps(rows))
 

@@ -60,6 +60,6 @@ def balance_of(
             blamed,
             "the domain is closed, so its net flux must be zero, but the fixed values and the bounds "
             f"make the net outward flux {bound}{least if least > 0 else most:.6g}; "
-            "balance them, or leave an outflow free",
+            "balance them as they are interpolated on this mesh, or leave an outflow free",
         )
     return Balance(comm, row, gauge.offset) if least < most else None

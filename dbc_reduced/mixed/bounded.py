@@ -1,19 +1,21 @@
 """Newton's system under the bounds, by the primal-dual active set method."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..parallel import global_count, global_max
 from .active_set import FREE, LOWER, UPPER, ActiveSets
+from .central_path import END, CentralPath
 from .lagrangian import Lagrangian
 from .saddle import SaddlePoint, SaddleSystem
 
 BOUND_ROUNDING = 1e-12
 STRETCH = 1e-14  # of the state's size: a spring this stiff is a bound
 STIFFENING, PATIENCE = 30.0, 9
+BARRIER_STEPS, RIGID = 70, 1e14
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class BoundedProblem:
         path: list[
             tuple[float, float, np.ndarray]
         ] = []  # stiffness, stretch and sets, wherever those settled
-        factor = STIFFENING
+        factor, may_follow_barrier = STIFFENING, True
         while True:
             sets = ActiveSets(self._comm, self.side)
             for count in itertools.count(1):
@@ -73,11 +75,36 @@ class BoundedProblem:
                     path.append((self._stiffness, stretch, self.side))
                     factor = min(factor**1.6, STIFFENING**3) if count <= 2 else factor
                     break
+                if count >= (PATIENCE if path else 3 * PATIENCE) and may_follow_barrier:
+                    may_follow_barrier = False
+                    if (yield from self._follow_barrier(system, found)):
+                        sets = ActiveSets(self._comm, self.side)
+                        self._stiffness = max(self._stiffness, RIGID * self._softest(system))
+                        path = []
+                        continue
                 if path and count >= PATIENCE and factor > 1.5:
                     factor, self.side = np.sqrt(factor), path[-1][2]
                     break
                 sets.update(*violators)
             self._stiffness = factor * path[-1][0]
+
+    def _follow_barrier(self, system: SaddleSystem, last: Pass) -> Generator[Pass, None, bool]:
+        """Sets `side` from the end of the central path. Returns False if that is not reached."""
+        touching = self.is_control & (self.lower == self.upper)
+        side, pinned = self._balanced(np.where(touching, LOWER, FREE))
+        bounds = np.where(touching, np.inf, [self.lower, self.upper])
+        force = global_max(self._comm, abs(last.point.multiplier))
+        barrier = CentralPath(self._comm, bounds, self._size(last.point), force)
+        for _ in range(BARRIER_STEPS):
+            stiffness, values = barrier.springs()
+            point = system.solve(touching | pinned, stiffness, np.where(touching, self.lower, values))
+            barrier.advance(point.y)
+            yield Pass(point, min(barrier.gap, 1) ** 0.5, last.active)
+            if not END < barrier.gap < 1e6:
+                break
+        if barrier.gap <= END:
+            self.side = np.where(touching, side, barrier.sides)
+        return barrier.gap <= END
 
     def _solve(self, system: SaddleSystem, sets: ActiveSets) -> tuple[Pass, list[np.ndarray], float]:
         """With the nodes below, above and to be released, and the springs' largest stretch."""

@@ -55,6 +55,13 @@ def test_the_methods_agree(name):
     assert comparison.reduced.state.dat.data_ro.max() == pytest.approx(CASES[name]["state_upper"], rel=1e-8)
 
 
+def test_a_limit_that_is_reached_along_a_curve_inside():
+    """The active set rule wanders here, until the central path shows it the sets."""
+    limit = nodal(mesh_named("square:32"), lambda x, y: 1 + 0.3 * (x - 0.5) ** 2)
+    comparison = dbc.compare(problem_on("square:32", 2.0, lam=1e-4, state_upper=limit))
+    assert comparison.agree and comparison.mixed.iterations < 100
+
+
 def test_the_count_of_solves_does_not_grow():
     assert dbc.solve(heated("square:64")).pde_solves <= 60
 

@@ -86,4 +86,4 @@ for shape, n in (
             "geometry_check_adds": min(check) / (min(ours) - min(check)),
         }
     )
-report(chosen.out / "reading_benchmark", rows)
+report(chosen.out / "benchmark_reading", rows)

@@ -1,0 +1,40 @@
+"""What the parts of the benchmark share. Each contestant runs in a process of its own."""
+
+import gc
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from common import report
+
+
+def launcher(ranks):
+    return ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+
+
+def in_new_process(script, arguments, ranks=1):
+    """The rows that the script prints as JSON."""
+    print(*arguments[:2], f"on {ranks} rank(s)", file=sys.stderr, flush=True)
+    command = [*launcher(ranks), sys.executable, Path(__file__).with_name(script), json.dumps(arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def best_of(repeats, run, mesh, case):
+    """The run's figures, with its least time and the process's peak memory. It may name time as `unpaid`."""
+    seconds = []
+    for _ in range(repeats):
+        gc.collect()
+        started = time.perf_counter()
+        figures = run(mesh, *case)
+        seconds.append(time.perf_counter() - started - figures.pop("unpaid", 0))
+    peak = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+    return {"case": case, "seconds": min(seconds), "peak_gib": peak} | figures
+
+
+def report_all(path, runs, measures):
+    columns = dict.fromkeys(key for run in runs for key in run)
+    report(path.with_name(f"{path.name}_runs"), [{key: run.get(key) for key in columns} for run in runs])
+    report(path, [{"measure": name, "least": min(v), "most": max(v)} for name, v in measures.items()])
