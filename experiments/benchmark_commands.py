@@ -16,7 +16,8 @@ from firedrake import *
 mesh = UnitSquareMesh({n}, {n}, diagonal="crossed")
 V = FunctionSpace(mesh, "CG", 1)
 u, v, (x, y) = TrialFunction(V), TestFunction(V), SpatialCoordinate(mesh)
-solve(inner(grad(u), grad(v)) * dx == (x * (1 - y) - 0.35) * v * dx, Function(V), DirichletBC(V, 0, "on_boundary"),
+poisson = inner(grad(u), grad(v)) * dx == (x * (1 - y) - 0.35) * v * dx
+solve(poisson, Function(V), DirichletBC(V, 0, "on_boundary"),
       solver_parameters={{"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}})
 """
 

@@ -29,7 +29,7 @@ class Stokes(Equation):
     default_degree, has_vector_state = 2, True
     well_posed = solenoidal = True
     # The peak memory in 3D is a·N + b·N^(4/3) for N velocity unknowns. Measured on cubes, with a margin.
-    state_bytes, saddle_bytes = (14e3, 170), (45e3, 2600)
+    state_bytes, saddle_bytes = (2e3, 420), (4e3, 3800)
 
     def __init__(self, statement: Statement) -> None:
         mesh, degree = statement.mesh, statement.degree or self.default_degree
@@ -113,7 +113,7 @@ class Stokes(Equation):
 
 class NavierStokes(Stokes):
     subject = "viscosity"
-    state_bytes = (16e3, 340)
+    state_bytes = (2e3, 840)
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
         u, test = ufl.split(w)[0], ufl.split(v)[0]

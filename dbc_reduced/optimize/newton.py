@@ -9,7 +9,7 @@ import numpy as np
 MOST_STEPS = 60
 SMALLEST_SHARE = 2.0**-14
 SHORTEST = 2.0**-30
-ROUNDING = 1e-14
+ROUNDING, ROUGH = 1e-13, 1e-3
 
 
 class System(Protocol):
@@ -35,18 +35,18 @@ def newton(
     system: System, w: np.ndarray, most_steps: int = MOST_STEPS, shortest: float = SHORTEST
 ) -> np.ndarray:
     """The first step carries the new boundary values inwards, and is taken in full."""
-    previous = defect = np.inf
+    previous, defect, accuracy = 1.0, np.inf, ROUGH
     for count in range(most_steps):
-        step = system.step(w, min(1e-4, max(previous**2, 1e-8)))
+        step = system.step(w, accuracy)
         if not np.isfinite(change := system.change(w, step)):
             break
-        # The error after a step is about change³/previous², or stalls at the rounding of the residual.
-        if change <= ROUNDING or (
-            count
-            and change < 1e-5
-            and (change**3 <= ROUNDING * previous**2 or (1e-10 > change > previous / 2))
-        ):
+        error = change * max(accuracy, (change / previous) ** 2)  # that the step leaves
+        at_rounding = 1e-10 > change > previous / 2
+        if change <= ROUNDING or (count and change < 1e-5 and (error <= ROUNDING or at_rounding)):
             return w + step
+        # The next step is solved as far as its own square, or as far as it takes to finish.
+        expected = change * max(change, accuracy)
+        accuracy = float(np.clip(1e-10 if expected < 1e-6 else expected, 1e-2 * ROUNDING / expected, ROUGH))
         length = 1.0
         while not (trial := system.defect(w + length * step)) < defect * (1 - 1e-4 * length):
             if change < 1e-6 and np.isfinite(trial):

@@ -16,6 +16,7 @@ from .solver_choice import RESCUE_LIMIT, SolverChoice, balancing, without_zeros
 ACCURACY = 1e-12
 ROUNDING = 50 * np.finfo(float).eps
 REFINEMENTS = 6
+FACTORISATION = 20  # costs about this many solves; old factors may waste as many, and are then renewed
 SLOW = 60  # multigrid cycles for one solve
 KRYLOV_DEFAULTS = {"ksp_rtol": ACCURACY / 4, "ksp_atol": 0.0, "ksp_max_it": 2000}
 OUT_OF_WORKSPACE, SINGULAR = (-8, -9), (-6, -10)  # what MUMPS reports
@@ -94,6 +95,7 @@ class LinearSolver:
         if self._symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._iterative, self._stale = chosen["ksp_type"] != "preonly", False
+        self._overdue = 0
         is_modest = self._matrix.getSize()[0] <= RESCUE_LIMIT
         self._may_turn_direct = self._iterative and is_modest and not self._choice.overrides
         self._options = OptionsManager(chosen, default_prefix="dbc_reduced_")
@@ -111,7 +113,7 @@ class LinearSolver:
     def _with_old_factors(
         self, load: np.ndarray, transposed: bool, guess: np.ndarray | None, accuracy: float
     ) -> np.ndarray | None:
-        if self._iterative:
+        if self._iterative or self._overdue > FACTORISATION:
             return None
         start = np.zeros(len(load)) if guess is None else guess
         rest = load if guess is None else load - times(self._matrix, guess, transposed)
@@ -120,8 +122,15 @@ class LinearSolver:
             return start
         if share > 1:
             start, rest, share = 0 * start, load, 1.0
-        operators = lambda v: times(self._matrix, v, transposed), lambda v: self._apply(v, transposed)
-        step = quick_gmres(self._comm, *operators, rest, accuracy / share)
+        self._overdue -= 2  # as many steps as new factors would soon need too
+
+        def inverse(v: np.ndarray) -> np.ndarray:
+            self._overdue += 1
+            return self._apply(v, transposed)
+
+        step = quick_gmres(
+            self._comm, lambda v: times(self._matrix, v, transposed), inverse, rest, accuracy / share
+        )
         return None if step is None else start + step
 
     def _apply(self, load: np.ndarray, transposed: bool, guess: np.ndarray | None = None) -> np.ndarray:
