@@ -1,4 +1,4 @@
-"""Dirichlet boundary control of the Poisson equation, solved in reduced space.
+"""Dirichlet boundary control of elliptic equations and steady flows, solved in reduced space.
 
 The names in `__all__` are the public interface; the submodules are private.
 """
