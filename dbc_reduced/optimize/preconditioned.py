@@ -22,7 +22,7 @@ def minimise(task: Task) -> None:
 
 
 def _take_step(task: Task, reach: float) -> float:
-    """Returns how far the next step may go, or 0 without a step. Only a trial without a state limits that."""
+    """Returns how far the next step may go, or 0 without a step."""
     x = task.propose()
     if (length := abs(x - task.iterate.x).max()) > reach:
         x = task.box.clip(task.iterate.x + reach / length * (x - task.iterate.x))
@@ -37,7 +37,8 @@ def _take_step(task: Task, reach: float) -> float:
         if change <= SUFFICIENT_DECREASE * slope:
             task.model.learn(step, trial.gradient - point.gradient)
             task.accept()
-            return 2 * reach
+            # Where the curvature varies, the model may see none at some nodes, and throw them far out.
+            return 2 * min(reach, np.inf if task.quadratic else max(abs(x).max(), abs(step).max()))
         if task.quadratic and trial.finite and task.model.learn(step, trial.gradient - point.gradient):
             x = task.propose()
         elif trial.finite:

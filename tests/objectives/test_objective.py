@@ -49,7 +49,7 @@ def test_tracking_as_an_objective_gives_the_default_answer(optimizer):
 
 
 @optimizers
-@pytest.mark.parametrize("initial", [-5.0, 30.0])
+@pytest.mark.parametrize("initial", [-5.0, 30.0, 35.0])
 def test_far_from_quadratic(optimizer, initial):
     """The optimum is the constant c with exp(c) − 3 + λc = 0."""
     problem = dbc.Problem(mesh_named("square:8"), lam=0.1, objective=lambda u: (fd.exp(u) - 3 * u) * fd.dx)
