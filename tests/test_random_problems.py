@@ -19,3 +19,9 @@ def test_lbfgsb_takes_further_limits_too(kind):
     for seed in range(4):
         comparison = dbc.compare(KINDS[kind](seed), optimizer="lbfgsb")
         assert comparison.agree, comparison
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("resonance", 106), ("rescaled", 171)])
+def test_an_optimum_at_the_level_of_rounding(kind, seed):
+    comparison = dbc.compare(KINDS[kind](seed))
+    assert comparison.agree and comparison.differences["state"] < 3e-7, comparison

@@ -5,7 +5,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from .metric import Metric
 
-MOST_PAIRS, MOST_VALUES = 600, 4e7  # in each of three arrays
+MOST_PAIRS, MOST_VALUES = 2000, 4e7  # in each of three arrays
 
 
 class Model:

@@ -1,6 +1,7 @@
 """The loop around an optimiser: measures the KKT residual of each iterate and decides when to stop."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -49,10 +50,13 @@ class Search:
         self._oracle, self._structure, self._tol = oracle, structure, tol
         self._metric_for = metric_for
         model = Model(metric_for(oracle.curvature()), structure.quadratic)
+        # Conjugate steps multiply the errors of rough solves, unless the metric is sure of its curvature.
+        if not structure.quadratic or model.metric.curvature.certain > 0:
+            oracle.roughen(state=structure.quadratic)
         self.descent = Descent(oracle, box, model, structure.linear_limits, self._judge, self._renewed)
         self._verdict: str | None = None
         self._best_cost = self._best_residual = np.inf
-        self._idle = self._checks = 0
+        self._best_model, self._idle, self._checks = model, 0, 0
 
     def run(self, optimizer: str, start: Point) -> str | None:
         """Minimise from the evaluated point `start`. Returns the oracle's verdict, or None on a stall.
@@ -72,6 +76,8 @@ class Search:
             except _Finished:
                 break
         self._return_to_iterate()
+        if self._oracle.sharpen():
+            descent.evaluate(descent.point.x)
         self._oracle.weigh(descent.working_set.keys, descent.working_set.multipliers)
         return self._verdict
 
@@ -89,18 +95,30 @@ class Search:
         residual, step = max(expected, bound), None
         improved = residual < self._best_residual or point.cost < self._best_cost - 1e-13 * abs(point.cost)
         self._idle = 0 if improved else self._idle + 1
-        self._best_cost, self._best_residual = (
-            min(self._best_cost, point.cost),
-            min(self._best_residual, residual),
-        )
+        if residual < self._best_residual:  # later pairs may hold only rounding
+            self._best_residual, self._best_model = residual, copy(descent.model)
+        self._best_cost = min(self._best_cost, point.cost)
         stalled |= self._idle > PATIENCE
 
-        # Rounding in the gradient can keep the bound high at the optimum itself.
-        doubtful = expected <= self._tol / SURE or (expected < 1e-4 and (stalled or self._idle >= 10))
-        if residual > self._tol and doubtful and self._checks < CHECKS:
+        # Rounding in the gradient can keep the residual high at the optimum itself.
+        doubtful = (
+            expected <= self._tol / SURE or stalled or (self._best_residual < 1e-4 and self._idle >= 10)
+        )
+        if (residual <= self._tol or doubtful or self._idle > 2) and self._oracle.sharpen():
+            descent.evaluate(point.x)  # no verdict rests on a rough solve
+            if residual > self._tol and descent.quadratic:
+                descent.model.forget()
+            self._idle, self._best_residual = 0, np.inf
+            raise _Jump
+        if residual > self._tol and doubtful and self._checks < CHECKS + stalled:
             self._checks, self._idle = self._checks + 1, 0
-            step, rest = second_order.newton_step(descent, self._oracle, self._tol)
+            model = Model(descent.model.metric, True)
+            if descent.quadratic and self._checks % 2 and not stalled:
+                model = copy(self._best_model)
+            step, rest = second_order.newton_step(descent, self._oracle, model, self._tol)
             residual = min(residual, max(descent.distance(step) + rest, descent.working_set.defect()))
+            if descent.quadratic:
+                descent.model = model
         jump = (
             None
             if step is None or residual <= self._tol or not step.any()

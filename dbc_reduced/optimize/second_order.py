@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from copy import copy
 
 import numpy as np
 from scipy import linalg
@@ -24,7 +23,7 @@ class _Done(Exception):
     pass
 
 
-def newton_step(descent: Descent, oracle: FullOracle, tol: float) -> tuple[np.ndarray, float]:
+def newton_step(descent: Descent, oracle: FullOracle, model: Model, tol: float) -> tuple[np.ndarray, float]:
     """The step to the minimum of the cost's second-order expansion, and a bound on that step's own error."""
     watched, point = descent.working_set, descent.point
     oracle.weigh(watched.keys, watched.multipliers)
@@ -38,7 +37,6 @@ def newton_step(descent: Descent, oracle: FullOracle, tol: float) -> tuple[np.nd
         if error <= tol / 2 or expansion.actions >= MOST_ACTIONS:
             raise _Done
 
-    model = copy(descent.model) if descent.quadratic else Model(descent.model.metric, True)
     inner = Descent(expansion, descent.box.steps_from(point.x, 1.0), model, True, judge)
     with suppress(_Done):
         inner.start(expansion.evaluate(best[0]))

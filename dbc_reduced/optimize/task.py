@@ -61,6 +61,12 @@ class FullOracle(Oracle, Protocol):
 
     def curvature(self) -> Curvature: ...
 
+    def roughen(self, state: bool) -> None:
+        """Let the adjoint's solves stop early, and those of the `state` too."""
+
+    def sharpen(self) -> bool:
+        """Evaluate exactly from now on. Returns whether the last evaluation was rough."""
+
     def hessian(self, direction: np.ndarray) -> np.ndarray:
         """Its action, for the Lagrangian that `weigh` has set."""
 

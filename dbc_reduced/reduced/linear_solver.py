@@ -14,6 +14,7 @@ from .gmres import quick_gmres
 from .solver_choice import RESCUE_LIMIT, SolverChoice, balancing, without_zeros
 
 ACCURACY = 1e-12
+ROUGH = 1e-4  # by this factor a rough solve improves on its guess
 ROUNDING = 50 * np.finfo(float).eps
 REFINEMENTS = 6
 FACTORISATION = 20  # costs about this many solves; old factors may waste as many, and are then renewed
@@ -49,9 +50,18 @@ class LinearSolver:
         transposed: bool = False,
         guess: np.ndarray | None = None,
         accuracy: float = ACCURACY,
+        rough: bool = False,
     ) -> np.ndarray:
-        """Loose options lead to more steps, not to a loose result."""
+        """Loose options lead to more steps, not to a loose result.
+
+        With `rough`, an iteration may stop early; `was_rough` then says so.
+        """
         load, start = self._scale * load, None if guess is None else guess / self._scale
+        self.was_rough = False
+        if rough and start is not None and (self._stale or self._iterative) and not self._choice.overrides:
+            if (solution := self._improved(load, transposed, start)) is not None:
+                self.was_rough = True
+                return self._scale * solution
         if self._stale:
             if (solution := self._with_old_factors(load, transposed, start, accuracy)) is not None:
                 return self._scale * solution
@@ -109,6 +119,21 @@ class LinearSolver:
                 self._factorise(5 * workspace, direct)
             elif report(1) in SINGULAR or report(28) > 0:  # the number of null pivots
                 raise SingularOperator("the state operator is singular")
+
+    def _improved(self, load: np.ndarray, transposed: bool, guess: np.ndarray) -> np.ndarray | None:
+        """None if the guess is so good that little is saved, or if the iteration is slow."""
+        rest = load - times(self._matrix, guess, transposed and not self._symmetric)
+        if self._norm(rest) * ROUGH < 10 * ACCURACY * self._norm(load):
+            return None
+        if self._stale:
+            step = self._with_old_factors(rest, transposed, None, ROUGH)
+        else:
+            self.ksp.setTolerances(rtol=ROUGH)
+            step = self._apply(rest, transposed)
+            self.ksp.setTolerances(rtol=KRYLOV_DEFAULTS["ksp_rtol"])
+            if self.ksp.getIterationNumber() > SLOW / 3:
+                return None
+        return None if step is None else guess + step
 
     def _with_old_factors(
         self, load: np.ndarray, transposed: bool, guess: np.ndarray | None, accuracy: float

@@ -21,7 +21,10 @@ class Factorisation:
 
 
 class Linearisation:
-    """A linear equation is factorised once. `solves` counts the linear solves."""
+    """A linear equation is factorised once. `solves` counts the linear solves.
+
+    Solves in the `rough_roles` may stop early; `unfinished` holds the roles whose last solve did.
+    """
 
     def __init__(self, residual: Residual, options: Options, lent: tuple[object, ...]) -> None:
         self._residual, self._equation, self._options = residual, residual.equation, options
@@ -32,6 +35,8 @@ class Linearisation:
         self._solver: LinearSolver | None = None
         self._point: np.ndarray | None = None
         self._guesses: dict[str, np.ndarray] = {}
+        self.rough_roles: set[str] = set()
+        self.unfinished: set[str] = set()
 
     def at(self, w: np.ndarray) -> PETSc.Mat:
         """Linearise there. Returns the whole Jacobian."""
@@ -59,13 +64,15 @@ class Linearisation:
     ) -> np.ndarray:
         """A solve in a named role starts from the last such result, which helps an iterative solver."""
         reduced = self._free.transposed(self._compatible(load))
+        self.unfinished.discard(role)
         if self._solver is None or global_count(self._comm, reduced) == 0:
             return np.zeros(len(load))
         self.solves += 1
         unit, guess = global_max(self._comm, abs(reduced)), self._guesses.get(role)  # against overflow
-        solution = unit * self._solver.solve(
-            reduced / unit, transposed, None if guess is None else guess / unit, accuracy
-        )
+        start, rough = None if guess is None else guess / unit, role in self.rough_roles
+        solution = unit * self._solver.solve(reduced / unit, transposed, start, accuracy, rough)
+        if self._solver.was_rough:
+            self.unfinished.add(role)
         if role:
             self._guesses[role] = solution
         return self._equation.gauged(self._free.apply(solution))

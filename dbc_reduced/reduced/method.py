@@ -71,7 +71,7 @@ def solve_reduced(
         extension=extension,
         multiplier=oracle.multiplier,
         state_multiplier=oracle.state_multiplier,
-        cost=monitor.history[-1].cost,
+        cost=oracle.value,
         penalty=taped.penalty(),
         pde_solves=state.solves,
         extension_solves=extending.solves,

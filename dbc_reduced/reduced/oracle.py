@@ -32,10 +32,10 @@ class PDEOracle:
 
     def evaluate(self, x: np.ndarray) -> Point:
         self.x, self._taped.load.values = x[self._owned], None
-        value = self._replay()
+        self.value = self._replay()
         self.state = self._taped.state_block.unknowns[: self._equation.state_size]
         self.limits.move_to(self.x, self.state)
-        return Point(x, value, gathered(self._comm, self._gradient))
+        return Point(x, self.value, gathered(self._comm, self._gradient))
 
     def _replay(self) -> float:
         value = float(self._taped.functional(self._as_function(self.x)))
@@ -47,6 +47,14 @@ class PDEOracle:
         values = np.zeros(len(self._control.owned))
         values[self._control.owned] = owned
         return function_of(self._control.space, values)
+
+    def roughen(self, state: bool) -> None:
+        if self._cost.pieces.state_bounds is None and (self._equation.superposes or not state):
+            roles = {"adjoint", "state"} if state else {"adjoint"}
+            self._taped.state_solver.linearisation.rough_roles = roles
+
+    def sharpen(self) -> bool:
+        return self._taped.state_solver.sharpen()
 
     def curvature(self) -> Curvature:
         return self._probe.at(self.state)

@@ -43,6 +43,14 @@ class StateSolver:
         """Newton's method starts here from now on."""
         self._start = w
 
+    def sharpen(self) -> bool:
+        """No solve is rough from now on. Returns whether the last results were."""
+        self.linearisation.rough_roles.clear()
+        if "state" in self.linearisation.unfinished and self._last is not None:
+            self._last = self._last[0], self._solve_linear(self._last[0])
+            return True
+        return bool(self.linearisation.unfinished)
+
     @cached_property
     def uncontrolled(self) -> np.ndarray:
         """u_f: the solution for g = 0."""
@@ -70,7 +78,10 @@ class StateSolver:
         return result, adjoint
 
     def _solve_linear(self, g: np.ndarray) -> np.ndarray:
-        w = self.equation.boundary_values(g)
+        w, held = self.equation.boundary_values(g), self.equation.held
+        if self.equation.superposes and (count := global_count(self._comm, held)):
+            # From the mean, the solve is accurate relative to the variation, which may be far smaller.
+            w[~held] = self._comm.allreduce(float(w.sum())) / count
         value = self.residual.value(w, g)
         if global_count(self._comm, ~np.isfinite(value)):
             if self._last is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 FLOOR = 1e-3  # a state smaller than this fraction of the data counts as that large
 CONSTANT_FLOOR = 1e-7  # the same for its mean, which a large λ need not make small
-LEAST_VARIATION = 1e-4  # rounding hides the error of a gradient that is smaller, for the state's size
+LEAST_VARIATION = 2e-5  # rounding hides the error of a gradient that is smaller, for the state's size
 
 
 @dataclass(frozen=True)

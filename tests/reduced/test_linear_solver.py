@@ -39,3 +39,16 @@ def test_cholesky_takes_over_from_a_slow_multigrid(monkeypatch):
     monkeypatch.setattr(linear_solver, "SLOW", 2)
     comparison = dbc.compare(problem_on("cube:10", lower=0))
     assert comparison.agree and factorisation(comparison.reduced).solver.ksp.pc.getType() == "cholesky"
+
+
+@pytest.mark.filterwarnings("ignore::dbc_reduced.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options", [{}, {"tol": 1e-2}, {"max_iterations": 2}, {"optimizer": "lbfgsb"}], ids=str
+)
+def test_no_result_rests_on_a_rough_solve(options, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setitem(solver_choice.DIRECT_LIMIT, 3, 100)
+        solution = dbc.solve(problem_on("cube:10"), **options)
+    exact = dbc.solve(problem_on("cube:10", lower=solution.control, upper=solution.control))
+    assert distance(solution, exact) < 1e-10 and solution.cost == pytest.approx(exact.cost, rel=1e-10)
+    assert solution.multiplier.dat.data_ro == pytest.approx(exact.multiplier.dat.data_ro, abs=1e-13)
