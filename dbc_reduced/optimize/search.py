@@ -52,7 +52,7 @@ class Search:
         model = Model(metric_for(oracle.curvature()), structure.quadratic)
         # Conjugate steps multiply the errors of rough solves, unless the metric is sure of its curvature.
         if not structure.quadratic or model.metric.curvature.certain > 0:
-            oracle.roughen(state=structure.quadratic)
+            oracle.roughen(structure.quadratic)
         self.descent = Descent(oracle, box, model, structure.linear_limits, self._judge, self._renewed)
         self._verdict: str | None = None
         self._best_cost = self._best_residual = np.inf

@@ -57,11 +57,10 @@ class LinearSolver:
         With `rough`, an iteration may stop early; `was_rough` then says so.
         """
         load, start = self._scale * load, None if guess is None else guess / self._scale
-        self.was_rough = False
-        if rough and start is not None and (self._stale or self._iterative) and not self._choice.overrides:
-            if (solution := self._improved(load, transposed, start)) is not None:
-                self.was_rough = True
-                return self._scale * solution
+        solution = self._improved(load, transposed, start) if rough and start is not None else None
+        self.was_rough = solution is not None
+        if solution is not None:
+            return self._scale * solution
         if self._stale:
             if (solution := self._with_old_factors(load, transposed, start, accuracy)) is not None:
                 return self._scale * solution
@@ -121,7 +120,9 @@ class LinearSolver:
                 raise SingularOperator("the state operator is singular")
 
     def _improved(self, load: np.ndarray, transposed: bool, guess: np.ndarray) -> np.ndarray | None:
-        """None if the guess is so good that little is saved, or if the iteration is slow."""
+        """None if little would be saved, or if the iteration is slow."""
+        if self._choice.overrides or not (self._stale or self._iterative):
+            return None
         rest = load - times(self._matrix, guess, transposed and not self._symmetric)
         if self._norm(rest) * ROUGH < 10 * ACCURACY * self._norm(load):
             return None
