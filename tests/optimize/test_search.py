@@ -37,6 +37,12 @@ class Quadratic:
         self.x, gradient = x, self.hessian @ (x - self.goal)
         return Point(x, 1e6 + 0.5 * gradient @ (x - self.goal), gradient)  # differences of this cost drown
 
+    def roughen(self, state):
+        pass
+
+    def sharpen(self):
+        return False
+
     def curvature(self):
         return Curvature(np.ones((1, N)), 1.0, np.pi)
 
