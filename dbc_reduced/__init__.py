@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
 
 if TYPE_CHECKING:
+    from .io.meshes.reading import read_field, read_mesh
+    from .io.saved.checkpoint import load
     from .methods import solve
     from .problem import Problem
-    from .reading.meshes.reading import read_field, read_mesh
     from .reduced.functional import reduced_functional
     from .solution import Solution
     from .studies.adaptivity import adapt
     from .studies.comparison import compare
     from .studies.convergence import convergence_study
     from .studies.sweeps import sweep
-    from .writing.checkpoint import load
 
 __all__ = [
     "ConvergenceWarning",
@@ -45,9 +45,9 @@ _HOMES = {
     "adapt": ".studies.adaptivity",
     "compare": ".studies.comparison",
     "convergence_study": ".studies.convergence",
-    "load": ".writing.checkpoint",
-    "read_field": ".reading.meshes.reading",
-    "read_mesh": ".reading.meshes.reading",
+    "load": ".io.saved.checkpoint",
+    "read_field": ".io.meshes.reading",
+    "read_mesh": ".io.meshes.reading",
     "reduced_functional": ".reduced.functional",
     "solve": ".methods",
     "sweep": ".studies.sweeps",

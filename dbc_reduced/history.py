@@ -6,7 +6,7 @@ from threading import Event
 
 from mpi4py import MPI
 
-from .parallel import failing_together
+from .fem.parallel import failing_together
 
 CONVERGED = "converged"
 INTERRUPTED = "interrupted"

@@ -9,21 +9,20 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .cost import Cost
-from .domain.checks import positive_number, whole_number
-from .domain.data import frozen_datum, shape_of, with_shape
-from .domain.nodal import at_nodes, reject_nodes
-from .domain.transfer import values_at_nodes
 from .errors import ConvergenceWarning, InputError, require_choice
+from .fem.checks import positive_number, whole_number
+from .fem.data import frozen_datum, shape_of, with_shape
+from .fem.nodal import at_nodes, reject_nodes
+from .fem.parallel import global_count, global_max
+from .fem.progress import deferred_interrupt
+from .fem.tape import private_tape
+from .fem.transfer import values_at_nodes
 from .history import Iteration, Monitor
-from .interrupts import deferred_interrupt
-from .isolation import private_tape
 from .mixed.method import solve_mixed
+from .model.model import Model
 from .optimize.search import OPTIMIZERS
-from .outcome import package
-from .parallel import global_count, global_max
-from .pieces import Pieces
-from .problem import Problem, pieces_of, require_problem, setup_seconds
+from .optimum import package
+from .problem import Problem, model_of, require_problem, setup_seconds
 from .reduced.method import solve_reduced
 from .solution import Solution, details_of
 
@@ -64,18 +63,19 @@ def solve(
     options = dict(solver_parameters or {})
     # A trial point may overflow; the methods test for that themselves.
     with private_tape(), deferred_interrupt() as interrupt, np.errstate(over="ignore", invalid="ignore"):
-        pieces = pieces_of(problem)
+        model = model_of(problem)
         monitor = Monitor(problem.mesh.comm, tol, max_iterations, callback, interrupt)
-        start, cost = _starting_control(pieces, initial), Cost(pieces)
+        start = _starting_control(model, initial)
         if method == "mixed":
-            outcome = solve_mixed(cost, monitor, start, initial is not None, options)
+            outcome = solve_mixed(model, monitor, start, initial is not None, options)
         else:
             lent = details_of(initial).factorisations if isinstance(initial, Solution) else ()
-            outcome = solve_reduced(cost, monitor, start, options, optimizer, lent)
-        solution = package(cost, outcome, monitor.history)
-    del cost, outcome
+            outcome = solve_reduced(model, monitor, start, options, optimizer, lent)
+        solution = package(model, outcome, monitor.history)
+    size = model.equation.space.dim()
+    del model, outcome
     # Forms hold their vectors in reference cycles. For small ones, a collection costs more than it frees.
-    if pieces.equation.space.dim() > 5000:
+    if size > 5000:
         gc.collect()
     PETSc.garbage_cleanup(problem.mesh.comm)
 
@@ -89,9 +89,9 @@ def solve(
     return replace(solution, seconds=time.perf_counter() - started + setup_seconds(problem))
 
 
-def _starting_control(pieces: Pieces, initial: object) -> np.ndarray:
+def _starting_control(model: Model, initial: object) -> np.ndarray:
     """Feasible values of the owned unknowns."""
-    control, boundary = pieces.control, pieces.equation.boundary
+    control, boundary = model.control, model.equation.boundary
     nodes, space = boundary.control_nodes & boundary.nodes.distinct, boundary.space
     x = np.zeros(len(control.lower))
     if isinstance(initial, Solution):

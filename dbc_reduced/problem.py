@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .domain.checks import check_mesh, positive_number, whole_number
-from .domain.data import Datum, frozen_datum
-from .domain.sensors import Sensors
-from .domain.tags import Tag, as_tags
-from .equations.own import OwnEquation, frozen_reaction
 from .errors import InputError
-from .isolation import private_tape
-from .objectives.own import OwnObjective
-from .parallel import on_root
-from .pieces import Pieces, build
-from .reading.sensors import read_sensors
-from .statement import Statement
+from .fem.checks import check_mesh, positive_number, whole_number
+from .fem.data import Datum, frozen_datum
+from .fem.parallel import on_root
+from .fem.sensors import Sensors
+from .fem.tags import Tag, as_tags
+from .fem.tape import private_tape
+from .io.sensors import read_sensors
+from .model.equations.own import OwnEquation, frozen_reaction
+from .model.model import Model, build
+from .model.objectives.own import OwnObjective
+from .model.statement import Statement
 
 DATA = (
     "target",
@@ -61,7 +61,7 @@ class Problem(Statement):
         quadrature_degree: of the integrals that hold the target, the source, or a function of your own.
     """
 
-    _pieces: Pieces = field(init=False, repr=False)
+    _model: Model = field(init=False, repr=False)
     _coordinates: np.ndarray = field(init=False, repr=False)
     _setup_seconds: float = field(init=False, repr=False)
 
@@ -70,14 +70,14 @@ class Problem(Statement):
         started = time.perf_counter()
         check_mesh(self.mesh)
         self._check_keywords()
-        pieces = build(self)
-        self._set("degree", pieces.equation.rules.degree)
+        model = build(self)
+        self._set("degree", model.equation.rules.degree)
         # Frozen functions stand for the user's own, so that a variant has the same data.
-        if isinstance(pieces.equation, OwnEquation):
-            self._set("equation", pieces.equation.function)
-        if isinstance(pieces.objectives[0], OwnObjective):
-            self._set("objective", pieces.objectives[0])
-        self._set("_pieces", pieces)
+        if isinstance(model.equation, OwnEquation):
+            self._set("equation", model.equation.function)
+        if isinstance(model.objectives[0], OwnObjective):
+            self._set("objective", model.objectives[0])
+        self._set("_model", model)
         self._set("_coordinates", self.mesh.coordinates.dat.data_ro.copy())
         self._set("_setup_seconds", time.perf_counter() - started)
 
@@ -132,10 +132,10 @@ def require_problem(problem: object) -> None:
         raise InputError("problem", f"expected a dbc.Problem, got {type(problem).__name__}")
 
 
-def pieces_of(problem: Problem) -> Pieces:
+def model_of(problem: Problem) -> Model:
     """On the mesh as it is now: its user may have moved it."""
     unmoved = np.array_equal(problem._coordinates, problem.mesh.coordinates.dat.data_ro)
-    return (problem if all(problem.mesh.comm.allgather(unmoved)) else replace(problem))._pieces
+    return replace((problem if all(problem.mesh.comm.allgather(unmoved)) else replace(problem))._model)
 
 
 def setup_seconds(problem: Problem) -> float:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from .domain.algebra import flat
-from .domain.measures import h1_parts
-from .domain.readings import Readings
-from .domain.tags import Tags
-from .domain.traction import force_on
 from .errors import InputError
+from .fem.algebra import flat
+from .fem.parallel import global_count, global_max
+from .fem.sensors import Readings
+from .fem.spaces import h1_parts
+from .fem.tags import Tags
+from .fem.tape import private_tape
+from .fem.traction import force_on
 from .history import Iteration
-from .isolation import private_tape
-from .parallel import global_count, global_max
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,13 +136,13 @@ class Solution:
 
     def plot(self) -> "Figure | None":
         """A Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
-        from .writing.pictures.solution import overview
+        from .plot.solution import overview
 
         return overview(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a Firedrake checkpoint file that `dbc.load` reads back."""
-        from .writing.checkpoint import save
+        from .io.saved.checkpoint import save
 
         save(self, path)
 

@@ -10,8 +10,8 @@ from unittest.mock import patch
 from common import dbc, np, options, report
 from firedrake import Mesh
 
-from dbc_reduced.domain.cells import TETRAHEDRON, TRIANGLE, facets_of
-from dbc_reduced.reading.meshes import cleaning
+from dbc_reduced.fem.cells import TETRAHEDRON, TRIANGLE, facets_of
+from dbc_reduced.io.meshes import cleaning
 
 
 def box(shape, n):

@@ -9,9 +9,9 @@ import numpy as np
 from mesh_files import gmsh_text, grid, in_3d
 from scipy.io import netcdf_file
 
-from dbc_reduced.domain.cells import SHAPES, facets_of
-from dbc_reduced.reading.meshes.cleaning import clean
-from dbc_reduced.reading.meshes.formats.choice import read_file
+from dbc_reduced.fem.cells import SHAPES, facets_of
+from dbc_reduced.io.meshes.cleaning import clean
+from dbc_reduced.io.meshes.formats.choice import read_file
 
 FACET = {"triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
 # From the manuals, counted from 1.

@@ -8,7 +8,7 @@ from helpers import moved, nodal
 from scipy import linalg
 
 import dbc_reduced as dbc
-from dbc_reduced.domain.parameters import Parameter
+from dbc_reduced.fem.workarounds import Parameter
 
 
 @cache

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from mesh_files import grid
 
 import dbc_reduced as dbc
-from dbc_reduced.reading.meshes.building import build
-from dbc_reduced.reading.meshes.cleaning import clean
-from dbc_reduced.reading.meshes.contents import Block, MeshFile
+from dbc_reduced.io.meshes.building import build
+from dbc_reduced.io.meshes.cleaning import clean
+from dbc_reduced.io.meshes.contents import Block, MeshFile
 
 optimizers = pytest.mark.parametrize("optimizer", ["preconditioned", "lbfgsb"])
 methods = pytest.mark.parametrize("method", ["reduced", "mixed"])

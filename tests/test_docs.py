@@ -5,7 +5,7 @@ import re
 import pytest
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run_python_block(page):
@@ -27,14 +27,14 @@ def test_the_reference_example(capsys):
     assert "order" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", ["own-equation.md", "beyond.md"])
+@pytest.mark.parametrize("page", ["guide/own-equation.md", "validation/beyond.md"])
 def test_the_cross_check_on_a_page(page, capsys):
     run_python_block(ROOT / "docs" / page)
     assert "The methods agree." in capsys.readouterr().out
 
 
 def test_the_command_for_a_weak_discretisation(cli):
-    page = (ROOT / "docs/equations.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guide/equations.md").read_text(encoding="utf-8")
     [line] = re.findall(r"(?m)^    dbc-reduced (compare .*)", page)
     run = cli(line)
     assert (run.status, run.err) == (0, "") and "The methods agree." in run.out
@@ -48,7 +48,7 @@ def test_both_methods_agree_on_the_problem_files(cli, name):
 
 
 def test_the_sensor_file_of_the_docs_is_fitted(cli, tmp_path):
-    page = (ROOT / "docs/measurements.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guide/measurements.md").read_text(encoding="utf-8")
     (tmp_path / "shown.csv").write_text(re.search(r"    x,y,value.*?\n\n", page, re.DOTALL)[0])
     run = cli("solve --mesh square:8 --lam 1e-8 --json --measurements", tmp_path / "shown.csv")
     assert run.status == 0 and run.json["misfit"] < 1e-4

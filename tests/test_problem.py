@@ -76,7 +76,7 @@ def test_bounds_may_cross_by_rounding():
 
 
 def test_a_3d_flow_that_will_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("dbc_reduced.memory.machine_memory", lambda: 20e6)
+    monkeypatch.setattr("dbc_reduced.fem.memory.machine_memory", lambda: 20e6)
     problem = problem_on("cube:3", 0.0, equation="stokes")
     with pytest.raises(dbc.InputError, match="method: a 3D flow with 1,029 velocity unknowns needs"):
         dbc.solve(problem, method="mixed")

@@ -9,7 +9,7 @@ import numpy as np
 from helpers import ROOT, mesh_named, nodal, problem_on, saddle
 
 import dbc_reduced as dbc
-from dbc_reduced.problem import pieces_of
+from dbc_reduced.problem import model_of
 
 comm = fd.COMM_WORLD
 
@@ -86,7 +86,7 @@ def run(folder):
     }
     dbc.solve(bounded).save(folder / f"{comm.size}.h5")
     results["loaded"] = figures(dbc.load(folder / "1.h5"))
-    owned = comm.allgather(int(np.count_nonzero(pieces_of(lonely).equation.boundary.control_nodes)))
+    owned = comm.allgather(int(np.count_nonzero(model_of(lonely).equation.boundary.control_nodes)))
     return results, owned
 
 

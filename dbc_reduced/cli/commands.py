@@ -12,19 +12,18 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..fem.parallel import on_root
+from ..fem.progress import announce
 from ..history import INTERRUPTED
+from ..io.atomic import require_writable
+from ..io.report import figure_rows, table
+from ..io.results.directory import as_json, leftovers, sha256_of, write_results
 from ..methods import solve
-from ..parallel import on_root
 from ..problem import Problem
 from ..solution import Solution
-from ..stages import announce
 from ..studies.adaptivity import adapt
 from ..studies.comparison import compare
 from ..studies.sweeps import sweep
-from ..tables import figure_rows, table
-from ..writing.atomic import require_writable
-from ..writing.leftovers import leftovers, sha256_of
-from ..writing.results import as_json, write_results
 from .flows import forces_of, without_control
 from .progress import Progress
 from .settings import Settings
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Optimum:
     solution: Solution  # the one that --out writes
     summary: Mapping[str, object]
     success: bool
@@ -105,19 +104,19 @@ def _print(text: str) -> OSError | None:
     return None
 
 
-def _compute(command: str, problem: Problem, settings: Settings, options: dict[str, Any]) -> Outcome:
+def _compute(command: str, problem: Problem, settings: Settings, options: dict[str, Any]) -> Optimum:
     if command == "solve":
         solution = solve(problem, **options)
-        return Outcome(solution, solution.summary(), solution.converged)
+        return Optimum(solution, solution.summary(), solution.converged)
     if command == "compare":
         comparison = compare(problem, **options)
-        return Outcome(comparison.reduced, comparison.summary(), comparison.agree, str(comparison))
+        return Optimum(comparison.reduced, comparison.summary(), comparison.agree, str(comparison))
     series = sweep(problem, settings.lams(), **options) if command == "sweep" else adapt(problem, **options)
     plots = {"lcurve" if command == "sweep" else "adaptation": series.plot}
-    return Outcome(series[-1], series.summary(), series.converged, str(series), plots)
+    return Optimum(series[-1], series.summary(), series.converged, str(series), plots)
 
 
-def _with_flow_figures(command: str, problem: Problem, outcome: Outcome, written: bool) -> Outcome:
+def _with_flow_figures(command: str, problem: Problem, outcome: Optimum, written: bool) -> Optimum:
     """The flow without control is for the pictures, so it is solved only if they are written."""
     solution, summary = outcome.solution, dict(outcome.summary)
     wanted = written and not solution.message.startswith(INTERRUPTED)

@@ -4,12 +4,12 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 
-from ..domain.tags import names_of
 from ..errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
+from ..fem.progress import announce
+from ..fem.tags import names_of
 from ..methods import solve
 from ..problem import Problem
 from ..solution import Solution
-from ..stages import announce
 
 
 def forces_of(solution: Solution) -> dict[str, list[float]]:

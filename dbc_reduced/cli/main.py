@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 from ..errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
-from ..stages import announce
+from ..fem.progress import announce
 from .options import parse_arguments
 from .progress import Progress
 
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         _report("error", error)
         if own_process and "h5py" in sys.modules:
-            from ..writing.hdf5.draft import leave_if_stuck
+            from ..io.saved.draft import leave_if_stuck
 
             leave_if_stuck(2)
         return 2

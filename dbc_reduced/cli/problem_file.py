@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
-from ..reading.text import plain_text, read_bytes
+from ..io.text import plain_text, read_bytes
 from .options import OPTIONS
 
 _LITERAL = re.compile(r"^([^\"'#\n]*=\s*)(true|false|[-+]?inf)(?=\s*(?:#|$))", re.IGNORECASE | re.MULTILINE)

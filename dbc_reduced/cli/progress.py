@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Self
 
-from ..stages import listening
+from ..fem.progress import listening
 from . import ticker
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from ..domain.checks import positive_number, whole_number
-from ..domain.data import Datum
-from ..domain.tags import names_of
-from ..equations.table import EQUATIONS
 from ..errors import InputError, require_choice
-from ..parallel import on_root
+from ..fem.checks import positive_number, whole_number
+from ..fem.data import Datum
+from ..fem.parallel import on_root
+from ..fem.tags import names_of
+from ..io.expressions import parse_expression
+from ..io.meshes.reading import read_mesh
+from ..model.equations.choice import EQUATIONS
 from ..problem import Problem
-from ..reading.expressions.parser import parse_expression
-from ..reading.meshes.reading import read_mesh
 from .options import OPTIONS
 from .problem_file import read_problem_file
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..parallel import global_count, global_max
+from ..fem.parallel import global_count, global_max
 from .active_set import FREE, LOWER, UPPER, ActiveSets
 from .central_path import END, CentralPath
 from .lagrangian import Lagrangian
@@ -36,10 +36,10 @@ class BoundedProblem:
 
     def __init__(self, lagrangian: Lagrangian, start: np.ndarray | None) -> None:
         self._lagrangian, self._comm = lagrangian, lagrangian.comm
-        pieces, (x, inner) = lagrangian.cost.pieces, lagrangian.blocks[:2]
+        model, (x, inner) = lagrangian.model, lagrangian.blocks[:2]
         self.lower, self.upper = np.full(lagrangian.size, -np.inf), np.full(lagrangian.size, np.inf)
-        self.lower[x], self.upper[x] = pieces.control.lower, pieces.control.upper
-        if (bounds := pieces.state_bounds) is not None:
+        self.lower[x], self.upper[x] = model.control.lower, model.control.upper
+        if (bounds := model.state_bounds) is not None:
             self.lower[inner], self.upper[inner] = (
                 bounds.lower[bounds.solved_for],
                 bounds.upper[bounds.solved_for],
@@ -114,9 +114,7 @@ class BoundedProblem:
         sprung = active & ~self.is_control
         point = system.solve(active & self.is_control | pinned, self._stiffness * sprung, values)
         size = self._size(point)
-        slack = BOUND_ROUNDING * np.where(
-            self.is_control, size / self._lagrangian.cost.pieces.control.unit, size
-        )
+        slack = BOUND_ROUNDING * np.where(self.is_control, size / self._lagrangian.model.control.unit, size)
         below, above = ~active & (point.y < self.lower - slack), ~active & (point.y > self.upper + slack)
         released = (side * point.multiplier > point.multiplier_rounding) & (
             (self.lower < self.upper) | sprung
@@ -132,20 +130,20 @@ class BoundedProblem:
         return found, [below, above, released], stretch
 
     def _size(self, point: SaddlePoint) -> float:
-        return self._lagrangian.cost.amplitude(self._lagrangian.state_of(point.y))
+        return self._lagrangian.model.amplitude(self._lagrangian.state_of(point.y))
 
     def _softest(self, system: SaddleSystem) -> float:
         """Springs on all nodes that are together as stiff as the cost is along the longest wave."""
-        cost = self._lagrangian.cost
-        if cost.pieces.state_bounds is None:
+        model = self._lagrangian.model
+        if model.state_bounds is None:
             return 1.0
-        return cost.stiffness_of_waves() / cost.pieces.equation.state_space.dim()
+        return model.stiffness_of_waves() / model.equation.state_space.dim()
 
     def _balanced(self, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """If no free control changes a net flux, set some free for it, or else pin its multiplier."""
         lagrangian, x = self._lagrangian, self._lagrangian.blocks[0]
-        pieces, pinned, side = lagrangian.cost.pieces, np.zeros(lagrangian.size, dtype=bool), side.copy()
-        for gauge, balance in zip(pieces.equation.gauges, pieces.control.balances, strict=True):
+        model, pinned, side = lagrangian.model, np.zeros(lagrangian.size, dtype=bool), side.copy()
+        for gauge, balance in zip(model.equation.nullspace, model.control.flux_constraints, strict=True):
             if balance is not None and global_count(self._comm, balance.row[side[x] == FREE]) == 0:
                 values = np.where(
                     side[x] == LOWER, self.lower[x], np.where(side[x] == UPPER, self.upper[x], 0)

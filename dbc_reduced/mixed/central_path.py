@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import global_max
+from ..fem.parallel import global_max
 from .active_set import FREE, LOWER, UPPER
 
 SIGNS = np.array([[1.0], [-1.0]])  # slack = sign·(y − bound), for the lower and the upper bound

@@ -6,9 +6,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
-from ..domain.algebra import first_index, vector
 from ..errors import LinearSolveError
-from ..stages import announce
+from ..fem.algebra import first_index, vector
+from ..fem.progress import announce
 
 DIRECT = {
     "ksp_type": "preonly",

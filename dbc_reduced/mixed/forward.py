@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..domain.algebra import times, with_diagonal
-from ..equations.residual import RESONANCE, Residual, noise_for
 from ..errors import InputError, LinearSolveError
+from ..fem.algebra import times, with_diagonal
+from ..fem.parallel import global_count, global_max
+from ..model.equations.residual import RESONANCE, Residual, noise_for
 from ..optimize.newton import NewtonFailure, continued, newton
-from ..parallel import global_count, global_max
 from .direct import DirectSolver
 
 
@@ -25,7 +25,7 @@ class Forward:
         ):
             try:
                 if not self._residual.linear:
-                    return continued(self, guess, self._equation.eased)
+                    return continued(self, guess, self._equation.continuation)
                 w = guess + self.step(guess, 0)
                 return w + self.step(w, 0)
             except NewtonFailure as failure:
@@ -58,7 +58,7 @@ class Forward:
         return self._equation.no_state(share, singular)
 
     def step(self, w: np.ndarray, accuracy: float) -> np.ndarray:
-        jump = np.where(self._equation.held, self._held_values - w, 0)
+        jump = np.where(self._equation.dirichlet, self._held_values - w, 0)
         value = self._residual.value(w, self._g)
         if global_count(self._comm, ~np.isfinite(value)):
             raise NewtonFailure
@@ -82,7 +82,7 @@ class Forward:
     @property
     def _state_unknowns(self) -> int:
         size = self._equation.state_size
-        return int((self._equation.dofs.distinct[:size] & ~self._equation.held[:size]).sum())
+        return int((self._equation.dofs.distinct[:size] & ~self._equation.dirichlet[:size]).sum())
 
     def _aim_at(self, g: np.ndarray) -> None:
         self._g, self._held_values = g, self._equation.boundary_values(g)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..cost import Cost
-from ..domain.algebra import Embedding, first_index, times, with_diagonal
-from ..equations.equation import Equation
-from ..equations.residual import Residual
-from ..terms.term import Shifted, Term
+from ..fem.algebra import Prolongation, first_index, times, with_diagonal
+from ..model.equations.equation import Equation
+from ..model.equations.residual import Residual
+from ..model.model import Model
+from ..model.terms import Shifted, Term
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,9 @@ class Coupled:
     """The unknowns of one equation, and its multipliers."""
 
     residual: Residual
-    primal: Embedding
+    primal: Prolongation
     offset: np.ndarray
-    dual: Embedding
+    dual: Prolongation
 
     def unknowns(self, y: np.ndarray) -> np.ndarray:
         return self.primal.apply(y) + self.offset
@@ -32,12 +32,12 @@ class Coupled:
 class Lagrangian:
     """On each rank y holds x, then the other values of w and e, then ψ and φ. `blocks` are their slices."""
 
-    def __init__(self, cost: Cost, residuals: list[Residual], uncontrolled: np.ndarray | None) -> None:
-        self.cost, self.comm, control = cost, cost.comm, cost.pieces.control
+    def __init__(self, model: Model, residuals: list[Residual], uncontrolled: np.ndarray | None) -> None:
+        self.model, self.comm, control = model, model.comm, model.control
         equations = [residual.equation for residual in residuals]
         primals = [equation.free_unknowns() for equation in equations]
-        duals = [equation.dofs.embedding(~equation.held) for equation in equations]
-        parts = [control.embedding, *primals, *duals]
+        duals = [equation.dofs.prolongation(~equation.dirichlet) for equation in equations]
+        parts = [control.prolongation, *primals, *duals]
         ends = np.cumsum([0, *(part.size for part in parts)])
         self.size, self.blocks = int(ends[-1]), [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
         placed = [self._placed(part, block) for part, block in zip(parts, self.blocks, strict=True)]
@@ -50,19 +50,19 @@ class Lagrangian:
         ]
         self.is_dual = np.arange(self.size) >= self.blocks[count + 1].start
         first, size = self.equations[0], equations[0].state_size
-        self.state = Embedding(
+        self.state = Prolongation(
             self.comm, first.primal.columns[:size], self.size, np.asarray(first.primal.weights)[:size]
         )
         self._state_offset = first.offset[:size]
 
-        self.penalty: Term = cost.penalty
-        self.measured = self.g if cost.pieces.norm.on_boundary else self.equations[-1].primal
+        self.penalty: Term = model.regularisation
+        self.measured = self.g if model.norm.on_boundary else self.equations[-1].primal
         if uncontrolled is not None:
-            self.penalty = Shifted(cost.penalty, uncontrolled - self._state_offset)
+            self.penalty = Shifted(model.regularisation, uncontrolled - self._state_offset)
         self.linear = first.residual.linear
         self.quadratic, self.convex = (
-            self.linear and cost.objective.quadratic,
-            self.linear and cost.objective.convex,
+            self.linear and model.objective.quadratic,
+            self.linear and model.objective.convex,
         )
 
     def state_of(self, y: np.ndarray) -> np.ndarray:
@@ -70,13 +70,13 @@ class Lagrangian:
 
     def costs(self, y: np.ndarray) -> tuple[float, float]:
         """The objective and the penalty."""
-        return self.cost.objective.evaluate(self.state_of(y))[0], self.penalty.evaluate(
+        return self.model.objective.evaluate(self.state_of(y))[0], self.penalty.evaluate(
             self.measured.apply(y)
         )[0]
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
         """Term by term: their sum in one matrix can round a mass term away."""
-        result = self.state.transposed(self.cost.objective.evaluate(self.state_of(y))[1])
+        result = self.state.transposed(self.model.objective.evaluate(self.state_of(y))[1])
         result += self.measured.transposed(self.penalty.evaluate(self.measured.apply(y))[1])
         g = self.g.apply(y)
         for coupled in self.equations:
@@ -89,14 +89,14 @@ class Lagrangian:
 
     def hessian(self, y: np.ndarray) -> PETSc.Mat:
         parts = [
-            (weight, self.state.restrict(m)) for weight, m in self.cost.objective.hessians(self.state_of(y))
+            (weight, self.state.restrict(m)) for weight, m in self.model.objective.hessians(self.state_of(y))
         ]
         parts += [
             (weight, self.measured.restrict(m)) for weight, m in self.penalty.hessians(self.measured.apply(y))
         ]
         for coupled in self.equations:
             residual, w = coupled.residual, coupled.unknowns(y)
-            if (curvature := residual.curvature(w, coupled.dual.apply(y))) is not None:
+            if (curvature := residual.hessian(w, coupled.dual.apply(y))) is not None:
                 parts.append((1.0, coupled.primal.restrict(curvature)))
             # Stored zeros give an unknown and its multiplier one pattern, so an ordering keeps them together
             # as a pivot. Apart, the multiplier's zero diagonal delays pivots and multiplies the fill.
@@ -113,15 +113,15 @@ class Lagrangian:
             part.destroy()
         return total
 
-    def _placed(self, part: Embedding, block: slice) -> Embedding:
+    def _placed(self, part: Prolongation, block: slice) -> Prolongation:
         """The same map, from the block of y that holds its unknowns."""
         starts = np.cumsum([0, *self.comm.allgather(part.size)])
         shifts = np.array(self.comm.allgather(first_index(self.comm, self.size) + block.start)) - starts[:-1]
         owners = np.clip(np.searchsorted(starts, part.columns, side="right") - 1, 0, self.comm.size - 1)
         columns = np.where(part.columns < 0, -1, part.columns + shifts[owners])
-        return Embedding(self.comm, columns, self.size, np.broadcast_to(part.weights, columns.shape))
+        return Prolongation(self.comm, columns, self.size, np.broadcast_to(part.weights, columns.shape))
 
-    def _joined(self, equation: Equation, inner: Embedding) -> Embedding:
+    def _joined(self, equation: Equation, inner: Prolongation) -> Prolongation:
         """With g at the controlled unknowns."""
         columns, weights, controlled = (
             inner.columns.copy(),
@@ -132,4 +132,4 @@ class Lagrangian:
             self.g.columns[controlled],
             np.asarray(self.g.weights)[controlled],
         )
-        return Embedding(self.comm, columns, self.size, weights)
+        return Prolongation(self.comm, columns, self.size, weights)

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..cost import Cost
 from ..errors import LinearSolveError
+from ..fem.parallel import global_count, global_max
 from ..history import CONVERGED, STALLED, Monitor
-from ..outcome import Outcome
-from ..parallel import global_count, global_max
+from ..model.model import Model
+from ..optimum import Optimum
 from .bounded import BoundedProblem, Pass
 from .direct import DirectSolver
 from .saddle import NotConvex, SaddleSystem
@@ -20,27 +20,27 @@ SHIFTS = 30
 
 
 def solve_mixed(
-    cost: Cost, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
-) -> Outcome:
-    for objective in cost.pieces.objectives:
+    model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
+) -> Optimum:
+    for objective in model.objectives:
         objective.require_matrices()
-    cost.pieces.equation.require_memory(saddle=True)
-    return _Newton(cost, monitor, start, warm, options).run()
+    model.equation.require_memory(saddle=True)
+    return _Newton(model, monitor, start, warm, options).run()
 
 
 class _Newton:
     def __init__(
-        self, cost: Cost, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
+        self, model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
     ) -> None:
-        self._cost, self._monitor, self._comm, self._states = cost, monitor, cost.comm, States(cost)
+        self._model, self._monitor, self._comm, self._states = model, monitor, model.comm, States(model)
         self._lagrangian, self._y = self._states.lagrangian, self._states.start(start)
         self._bounded = BoundedProblem(
             self._lagrangian, start if warm or not self._lagrangian.quadratic else None
         )
-        self._solver = DirectSolver(cost.pieces.equation.mesh.geometric_dimension, options)
+        self._solver = DirectSolver(model.equation.mesh.geometric_dimension, options)
         self._solves, self._shift, self._last_change = 0, 0.0, np.inf
 
-    def run(self) -> Outcome:
+    def run(self) -> Optimum:
         verdict = None
         while verdict is None:
             system = SaddleSystem(self._lagrangian, self._solver, self._y)
@@ -68,7 +68,7 @@ class _Newton:
                 return STALLED if last.hopeless and self._lagrangian.linear else None, last, change
             except NotConvex:
                 self._solves += 1
-                least = 1e-3 * self._cost.stiffness_of_waves() / self._cost.matrices.volume
+                least = 1e-3 * self._model.stiffness_of_waves() / self._model.matrices.volume
                 system.convexify(self._shift / 10 or least)
         raise LinearSolveError("the mixed method's system stays indefinite, however far it is shifted")
 
@@ -76,8 +76,8 @@ class _Newton:
         lagrangian, y, change = self._lagrangian, last.point.y, 0.0
         self._solves += 1
         if shifted or not lagrangian.quadratic:
-            moved = self._cost.matrices.norms(lagrangian.state.apply(y - self._y))
-            change = self._cost.yardstick(lagrangian.state_of(y)).relative(moved)
+            moved = self._model.matrices.norms(lagrangian.state.apply(y - self._y))
+            change = self._model.yardstick(lagrangian.state_of(y)).relative(moved)
         residual = max(last.point.error, last.defect, change)
         # However small a violation looks, only settled sets and a convex model prove optimality.
         if shifted or not last.settled:

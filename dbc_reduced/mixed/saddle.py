@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..domain.algebra import from_rows, owned_rows, times
 from ..errors import LinearSolveError
-from ..parallel import global_count, global_max
+from ..fem.algebra import from_rows, owned_rows, times
+from ..fem.parallel import global_count, global_max
 from .direct import DirectSolver
 from .lagrangian import Lagrangian
 
@@ -44,8 +44,8 @@ class SaddleSystem:
         lagrangian = self._lagrangian
         added = max(9 * self.shift, at_least)
         grams = [
-            (1.0, lagrangian.cost.matrices.mass.matrix),
-            (lagrangian.cost.length**2, lagrangian.cost.matrices.stiffness.matrix),
+            (1.0, lagrangian.model.matrices.mass.matrix),
+            (lagrangian.model.length**2, lagrangian.model.matrices.stiffness.matrix),
         ]
         for weight, matrix in grams:
             self._matrix.axpy(added * weight, lagrangian.state.restrict(matrix))
@@ -66,9 +66,9 @@ class SaddleSystem:
             if count == 0:
                 first = residual
                 self._require_minimum(held)
-            yardstick = lagrangian.cost.yardstick(lagrangian.state_of(base + steps[-1] + corrections[-1]))
+            yardstick = lagrangian.model.yardstick(lagrangian.state_of(base + steps[-1] + corrections[-1]))
             errors.append(
-                yardstick.relative(lagrangian.cost.matrices.norms(lagrangian.state.apply(corrections[-1])))
+                yardstick.relative(lagrangian.model.matrices.norms(lagrangian.state.apply(corrections[-1])))
             )
             if errors[-1] <= SETTLED or (count >= 2 and errors[-2] < 1e-7 and errors[-1] > errors[-2] / 2):
                 break

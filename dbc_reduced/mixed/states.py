@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..cost import Cost
-from ..equations.residual import Residual
-from ..outcome import Outcome
+from ..model.equations.residual import Residual
+from ..model.model import Model
+from ..optimum import Optimum
 from .forward import Forward
 from .lagrangian import Lagrangian
 
@@ -12,18 +12,18 @@ from .lagrangian import Lagrangian
 class States:
     """Sets up the Lagrangian, with the solvers of its equations."""
 
-    def __init__(self, cost: Cost) -> None:
-        self._pieces, equation = cost.pieces, cost.pieces.equation
-        residuals = [Residual(e, cost.matrices) for e in (equation, equation.extension())]
+    def __init__(self, model: Model) -> None:
+        self._model, equation = model, model.equation
+        residuals = [Residual(e, model.matrices) for e in (equation, equation.extension())]
         self._forward, self._extension = map(Forward, residuals)
         self._on_facets = equation.boundary.space != equation.state_space
         self._uncontrolled = None
         if equation.superposes and not self._on_facets:
             self._uncontrolled = self._forward.first(np.zeros(equation.boundary.dofs.size))
-        on_boundary = cost.pieces.norm.on_boundary
+        on_boundary = model.norm.on_boundary
         self._extended = not (on_boundary or equation.superposes)
         self.lagrangian = Lagrangian(
-            cost, residuals[: 1 + self._extended], None if on_boundary else self._uncontrolled
+            model, residuals[: 1 + self._extended], None if on_boundary else self._uncontrolled
         )
 
     def start(self, x: np.ndarray) -> np.ndarray:
@@ -33,21 +33,21 @@ class States:
         if not (lagrangian.quadratic and lagrangian.convex):
             y = self._with_states(y, self._forward.first(lagrangian.g.apply(y)))
             if not np.isfinite(sum(lagrangian.costs(y))):
-                raise self._pieces.objectives[0].overflow()
+                raise self._model.objectives[0].overflow()
         self._forward.require_regular(lagrangian.equations[0].unknowns(y))
         return y
 
     def restored(self, y: np.ndarray) -> np.ndarray | None:
         """With a feasible control, and its states. None if Newton's method does not find those."""
         lagrangian, x, y = self.lagrangian, self.lagrangian.blocks[0], y.copy()
-        y[x] = self._pieces.control.feasible(y[x])
+        y[x] = self._model.control.feasible(y[x])
         w = self._forward.near(lagrangian.g.apply(y), lagrangian.equations[0].unknowns(y))
         return None if w is None else self._with_states(y, w)
 
-    def outcome(self, y: np.ndarray, multiplier: np.ndarray, message: str, solves: int) -> Outcome:
-        lagrangian, equation = self.lagrangian, self._pieces.equation
+    def outcome(self, y: np.ndarray, multiplier: np.ndarray, message: str, solves: int) -> Optimum:
+        lagrangian, equation = self.lagrangian, self._model.equation
         (x, inner), first, g = lagrangian.blocks[:2], lagrangian.equations[0], lagrangian.g.apply(y)
-        unknowns = equation.gauged(first.unknowns(y))
+        unknowns = equation.without_nullspace(first.unknowns(y))
         if self._uncontrolled is not None:
             extension = unknowns - self._uncontrolled
         elif self._extended:
@@ -55,10 +55,10 @@ class States:
         else:
             extension = g if self._on_facets else self._extension.first(g)
         state_multiplier = np.zeros(equation.state_size)
-        if (bounds := self._pieces.state_bounds) is not None:
+        if (bounds := self._model.state_bounds) is not None:
             state_multiplier[bounds.solved_for] = -multiplier[inner]
         objective, penalty = lagrangian.costs(y)
-        return Outcome(
+        return Optimum(
             method="mixed",
             message=message,
             x=y[x],

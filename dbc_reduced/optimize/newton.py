@@ -58,12 +58,12 @@ def newton(
 
 
 def continued(
-    system: System, w: np.ndarray, eased: Callable[[float], AbstractContextManager[bool]]
+    system: System, w: np.ndarray, continuation: Callable[[float], AbstractContextManager[bool]]
 ) -> np.ndarray:
     """Newton's method, by way of easier equations where it needs them."""
     reached, share = 0.0, 1.0
     while reached < 1:
-        with eased(share) as possible:
+        with continuation(share) as possible:
             try:
                 w = newton(system, w, 12, 0.2) if possible else newton(system, w)
             except NewtonFailure:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import linalg
 
-from ..terms.yardstick import Yardstick
+from ..model.yardstick import Yardstick
 from . import preconditioned
 from .box import Box, Point
 from .descent import Descent

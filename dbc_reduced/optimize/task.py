@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..terms.yardstick import Yardstick
+from ..model.yardstick import Yardstick
 from .box import Box, Point
 from .limits import Limits
 from .nodal_metric import Curvature

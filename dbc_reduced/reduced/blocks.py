@@ -8,9 +8,9 @@ import numpy as np
 from pyadjoint import AdjFloat, Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
-from ..controls.control import Control
-from ..domain.algebra import dot, flat, function_of, padded
-from ..terms.term import Term
+from ..fem.algebra import dot, flat, function_of, padded
+from ..model.control import Control
+from ..model.terms import Term
 from .state import StateSolver
 
 Output = TypeVar("Output", fd.Function, AdjFloat)
@@ -46,14 +46,14 @@ class ControlBlock(_MapBlock):
         self._control = control
 
     def recompute_component(self, inputs: Functions, *_: object) -> fd.Function:
-        return self._output(self._control.embedding.apply(flat(inputs[0])[self._control.owned]))
+        return self._output(self._control.prolongation.apply(flat(inputs[0])[self._control.owned]))
 
     def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> fd.Function:
         return self.recompute_component(tlm_inputs)
 
     def evaluate_adj_component(self, inputs: Functions, adj_inputs: Functions, *_: object) -> fd.Cofunction:
         values = np.zeros(len(self._control.owned))
-        values[self._control.owned] = self._control.embedding.transposed(flat(adj_inputs[0]))
+        values[self._control.owned] = self._control.prolongation.transposed(flat(adj_inputs[0]))
         return self._dual(values)
 
     evaluate_hessian_component = evaluate_adj_component
@@ -83,7 +83,7 @@ class StateBlock(_MapBlock):
         self, inputs: Functions, hessian_inputs: Functions, *_: object
     ) -> fd.Cofunction:
         dual = padded(flat(hessian_inputs[0]), len(self.unknowns))
-        dual += self._solver.residual.curvature_along(self.unknowns, self.adjoint, self._tangent)
+        dual += self._solver.residual.hessian_action(self.unknowns, self.adjoint, self._tangent)
         return self._dual(self._solver.pull_back(self.unknowns, dual)[0])
 
 
@@ -118,5 +118,5 @@ class TermBlock(_MapBlock):
         variable: BlockVariable,
         *_: object,
     ) -> fd.Cofunction:
-        curvature = self._term.curvature(self._x, flat(variable.tlm_value))
+        curvature = self._term.hessian_action(self._x, flat(variable.tlm_value))
         return self._dual(float(hessian_inputs[0]) * self._gradient + float(adj_inputs[0]) * curvature)

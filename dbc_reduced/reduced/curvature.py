@@ -6,13 +6,13 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..controls.norms import boundary_mass
-from ..cost import Cost
-from ..domain.algebra import gathered, times
-from ..domain.topology import is_continuous, node_coordinates, nodes_on
+from ..fem.algebra import gathered, times
+from ..fem.parallel import global_count, global_max
+from ..fem.spaces import is_continuous, node_coordinates, nodes_on
+from ..model.model import Model
+from ..model.regularisation import boundary_mass
+from ..model.terms import Support, Term
 from ..optimize.nodal_metric import Curvature
-from ..parallel import global_count, global_max
-from ..terms.term import Reach, Term
 from .layer import Layer
 
 NOISE = 1e-9
@@ -21,8 +21,8 @@ NOISE = 1e-9
 class CurvatureProbe:
     """Sums are tested with the hat functions, which unlike a basis of higher degree are positive."""
 
-    def __init__(self, cost: Cost) -> None:
-        self._cost, self._comm, self._equation = cost, cost.comm, cost.pieces.equation
+    def __init__(self, model: Model) -> None:
+        self._model, self._comm, self._equation = model, model.comm, model.equation
         self._boundary, self._space = self._equation.boundary, self._equation.state_space
         self._own = self._boundary.control_nodes & self._boundary.nodes.distinct
 
@@ -30,18 +30,18 @@ class CurvatureProbe:
         weights, layered = np.zeros((2, 4, int(self._own.sum())))
         certain, on_constants, rough = np.zeros(weights.shape[1]), 0.0, []
         points = node_coordinates(self._boundary.scalars).dat.data_ro[self._own]
-        for term in self._cost.objective.terms:
-            sums, own = self._on_hats(_finite(term.curvature(state, np.ones(len(state))))), 0 * weights
+        for term in self._model.objective.terms:
+            sums, own = self._on_hats(_finite(term.hessian_action(state, np.ones(len(state))))), 0 * weights
             on_constants += self._comm.allreduce(float(sums.sum()))
-            if term.reach is Reach.POINTWISE:
+            if term.support is Support.POINTWISE:
                 own[0] = self._at_control_nodes(sums / self._hat_masses)
                 certain += own[0]
-            elif term.reach is Reach.SCATTERED:
+            elif term.support is Support.SCATTERED:
                 own[0] = term.density(points)
             else:
                 own = self._split(term, sums, self._nodal(_finite(term.diagonal(state)))[self._own])
             weights += own
-            is_rough = global_count(self._comm, own[0 if term.reach is Reach.SCATTERED else 3]) > 0
+            is_rough = global_count(self._comm, own[0 if term.support is Support.SCATTERED else 3]) > 0
             if is_rough and self._space.block_size == 1 and self.layer.is_small:
                 rough.append(term)
                 layered += own
@@ -55,16 +55,16 @@ class CurvatureProbe:
 
     @cached_property
     def layer(self) -> Layer:
-        return Layer(self._cost)
+        return Layer(self._model)
 
     def _split(self, term: Term, sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """The sums show c₀ next to the boundary, and c₂ on it. The diagonal shows the rest."""
-        matrices, masses = self._cost.matrices, self._hat_masses
+        matrices, masses = self._model.matrices, self._hat_masses
         on_edge = boundary_mass(matrices, self._boundary)
         grams = matrices.mass, matrices.stiffness, on_edge
         mass, stiffness, edge = (self._nodal(gram.matrix.getDiagonal().array)[self._own] for gram in grams)
         weights, noise = np.zeros((4, len(diagonal))), NOISE * abs(diagonal)
-        if term.reach is not Reach.FACETS:
+        if term.support is not Support.FACETS:
             near, near_mass = (
                 times(self._neighbours, self._is_inner_hat * values) for values in (sums, masses)
             )
@@ -72,7 +72,7 @@ class CurvatureProbe:
             # An objective of means has large sums, and hardly any diagonal.
             weights[0] = np.minimum(self._at_control_nodes(inside), np.maximum(diagonal, 0) / mass)
             sums = sums - inside * masses
-        if term.reach is not Reach.CELLS:
+        if term.support is not Support.CELLS:
             lengths = self._on_hats(on_edge.apply(np.ones(self._equation.state_size)))
             weights[2] = np.minimum(
                 self._at_control_nodes(sums / np.where(lengths > 0, lengths, np.inf)),
@@ -81,7 +81,7 @@ class CurvatureProbe:
         rest = np.maximum(diagonal - weights[0] * mass - weights[2] * edge, 0)
         # The normal derivative of a wave as short as a cell is about that of a basis function.
         units = np.array([mass, stiffness, edge, edge * stiffness / mass / 4])
-        slope = 3 if term.reach is Reach.FACETS else 1
+        slope = 3 if term.support is Support.FACETS else 1
         weights[slope] = rest / units[slope]
         return np.where(weights * units > noise, weights, 0)
 
@@ -114,12 +114,12 @@ class CurvatureProbe:
 
     @cached_property
     def _hat_masses(self) -> np.ndarray:
-        return self._on_hats(self._cost.matrices.mass.apply(np.ones(self._equation.state_size)))
+        return self._on_hats(self._model.matrices.mass.apply(np.ones(self._equation.state_size)))
 
     @cached_property
     def _neighbours(self) -> PETSc.Mat:
         hats = fd.FunctionSpace(self._equation.mesh, "CG", 1)
-        return self._cost.matrices.of(
+        return self._model.matrices.of(
             fd.inner(fd.TrialFunction(hats), fd.TestFunction(hats)) * self._equation.rules.dx
         )
 

@@ -14,12 +14,12 @@ from pyadjoint import (
     set_working_tape,
 )
 
-from ..cost import Cost
-from ..domain.algebra import flat, function_of
-from ..equations.residual import Residual
-from ..isolation import private_tape
-from ..problem import Problem, pieces_of, require_problem
-from ..terms.term import Shifted, Sum, Term
+from ..fem.algebra import flat, function_of
+from ..fem.tape import private_tape
+from ..model.equations.residual import Residual
+from ..model.model import Model
+from ..model.terms import Shifted, Sum, Term
+from ..problem import Problem, model_of, require_problem
 from .blocks import ControlBlock, StateBlock, TermBlock, record
 from .solver_choice import Options
 from .state import StateSolver
@@ -35,9 +35,9 @@ def reduced_functional(problem: Problem) -> ReducedFunctional:
     if get_working_tape() is None:  # pyadjoint's optimisers reset the working tape, whichever they use
         set_working_tape(Tape())
     with private_tape():
-        pieces = pieces_of(problem)
-        taped = TapedCost(Cost(pieces), {})
-        taped.functional(fd.Function(pieces.control.space))
+        model = model_of(problem)
+        taped = TapedCost(model, {})
+        taped.functional(fd.Function(model.control.space))
     return taped.functional
 
 
@@ -52,7 +52,7 @@ class Load(Term):
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return 0.0, np.zeros(len(x)) if self.values is None else self.values
 
-    def curvature(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return np.zeros(len(x))
 
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
@@ -62,18 +62,18 @@ class Load(Term):
 class TapedCost:
     """control → g → state → objective, and g → extension → penalty."""
 
-    def __init__(self, cost: Cost, options: Options, lent: tuple[object, ...] = ()) -> None:
-        pieces, equation = cost.pieces, cost.pieces.equation
-        self.state_solver = StateSolver(Residual(equation, cost.matrices), options, lent)
-        self.extension_solver = StateSolver(Residual(equation.extension(), cost.matrices), {}, lent)
+    def __init__(self, model: Model, options: Options, lent: tuple[object, ...] = ()) -> None:
+        equation = model.equation
+        self.state_solver = StateSolver(Residual(equation, model.matrices), options, lent)
+        self.extension_solver = StateSolver(Residual(equation.extension(), model.matrices), {}, lent)
         self.load = Load()
         with private_tape() as tape:
-            amplitudes = fd.Function(pieces.control.space, name="control")
-            self._g = record(ControlBlock(pieces.control, amplitudes), fd.Function(equation.boundary.space))
+            amplitudes = fd.Function(model.control.space, name="control")
+            self._g = record(ControlBlock(model.control, amplitudes), fd.Function(equation.boundary.space))
             self.state_block = StateBlock(self.state_solver, self._g)
             self._state = record(self.state_block, fd.Function(equation.state_space))
-            penalty: Term = cost.penalty
-            if pieces.norm.on_boundary:
+            penalty: Term = model.regularisation
+            if model.norm.on_boundary:
                 measured = self._g
             elif equation.superposes:
                 measured, penalty = self._state, Shifted(penalty, self.state_solver.uncontrolled)
@@ -82,7 +82,7 @@ class TapedCost:
                     StateBlock(self.extension_solver, self._g), fd.Function(equation.state_space)
                 )
             self._penalty, self._measured = penalty, measured
-            terms: list[Term] = [cost.objective] + [self.load] * (pieces.state_bounds is not None)
+            terms: list[Term] = [model.objective] + [self.load] * (model.state_bounds is not None)
             if measured is self._state:  # one block spares the sum of two duals
                 total = record(TermBlock(Sum([*terms, penalty]), measured), AdjFloat(0))
             else:

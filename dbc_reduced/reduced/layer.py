@@ -11,10 +11,10 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..cost import Cost
-from ..domain.algebra import Embedding, function_of, gathered, gathered_rows, owned_rows
-from ..domain.topology import cellwise_space, share_maximum
-from ..terms.term import Term
+from ..fem.algebra import Prolongation, function_of, gathered, gathered_rows, owned_rows
+from ..fem.spaces import cellwise_space, share_maximum
+from ..model.model import Model
+from ..model.terms import Term
 
 RINGS = 5
 MOST_NODES = {2: 200_000, 3: 25_000}
@@ -23,8 +23,8 @@ MOST_NODES = {2: 200_000, 3: 25_000}
 class Layer:
     """All ranks construct it, and ask for `hessian`. Rank 0 applies the result."""
 
-    def __init__(self, cost: Cost) -> None:
-        self._comm, boundary = cost.comm, cost.pieces.equation.boundary
+    def __init__(self, model: Model) -> None:
+        self._comm, boundary = model.comm, model.equation.boundary
         space, cells = boundary.scalars, fd.Function(cellwise_space(boundary.mesh))
         nodes, members = boundary.control_nodes, space.cell_node_map().values
         for _ in range(RINGS):
@@ -34,7 +34,7 @@ class Layer:
             share_maximum(marks)
             nodes = boundary.nodes.most(marks.dat.data_ro > 0)
         cells.dat.data[cells.cell_node_map().values[touched]] = 1
-        self._numbering: Embedding = boundary.nodes.embedding(nodes := nodes & ~boundary.fixed_nodes)
+        self._numbering: Prolongation = boundary.nodes.prolongation(nodes := nodes & ~boundary.fixed_nodes)
         self.is_small = (
             self._comm.allreduce(self._numbering.size) <= MOST_NODES[boundary.mesh.geometric_dimension]
         )
@@ -42,9 +42,9 @@ class Layer:
             return
         form = cells * ufl.inner(ufl.grad(fd.TrialFunction(space)), ufl.grad(fd.TestFunction(space)))
         stiffness = self._gathered(
-            fd.assemble(form * cost.matrices.rules.for_stiffness(), mat_type="aij").petscmat
+            fd.assemble(form * model.matrices.rules.for_stiffness(), mat_type="aij").petscmat
         )
-        self.volume = fd.assemble(cells * cost.matrices.rules.dx)
+        self.volume = fd.assemble(cells * model.matrices.rules.dx)
         self._on_control = gathered(self._comm, boundary.control_nodes[nodes & boundary.nodes.distinct])
         if self._comm.rank > 0:
             return

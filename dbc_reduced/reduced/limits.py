@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from ..domain.algebra import first_index, function_of, gathered
-from ..domain.nodal import first_place
 from ..errors import InputError
-from ..parallel import global_max
-from ..pieces import Pieces
+from ..fem.algebra import first_index, function_of, gathered
+from ..fem.nodal import first_place
+from ..fem.parallel import global_max
+from ..model.model import Model
 from .functional import TapedCost
 
 ROUNDING = 1e-11  # of the state's size; a node beyond its bound by less is on it
@@ -21,10 +21,10 @@ class LimitOracle:
     All ranks take part in each call. Rows are whole on rank 0.
     """
 
-    def __init__(self, pieces: Pieces, taped: TapedCost) -> None:
-        self._pieces, self._taped, self._comm = pieces, taped, pieces.equation.comm
-        self._bounds, self._size = pieces.state_bounds, pieces.equation.state_size
-        self._balances = [balance for balance in pieces.control.balances if balance is not None]
+    def __init__(self, model: Model, taped: TapedCost) -> None:
+        self._model, self._taped, self._comm = model, taped, model.equation.comm
+        self._bounds, self._size = model.state_bounds, model.equation.state_size
+        self._balances = [balance for balance in model.control.flux_constraints if balance is not None]
         self._first = first_index(self._comm, self._size)
 
     def move_to(self, x: np.ndarray, state: np.ndarray) -> None:
@@ -70,7 +70,7 @@ class LimitOracle:
                     row = (-1) ** key * self._balances[(-key - 1) // 2].row
                 else:
                     row = self._taped.derivative_of_state(self.load([key], np.ones(1)))[
-                        self._pieces.control.owned
+                        self._model.control.owned
                     ]
                 self._rows[key] = gathered(self._comm, row)
         return np.array([self._rows[key] for key in keys])
@@ -89,7 +89,7 @@ class LimitOracle:
         )
 
     def refusal(self, key: int, gap: float, linear: bool) -> InputError:
-        place = first_place(self._pieces.equation.state_space, self.load([key], np.ones(1)) != 0)
+        place = first_place(self._model.equation.state_space, self.load([key], np.ones(1)) != 0)
         scope = (
             "no control within its bounds can meet it"
             if linear
@@ -105,10 +105,10 @@ class LimitOracle:
         return places, nodes[places], 2 * (numbers[places] % 2) - 1
 
     def _state_size(self) -> float:
-        return max(global_max(self._comm, abs(self._state)), self._pieces.equation.negligible)
+        return max(global_max(self._comm, abs(self._state)), self._model.equation.negligible)
 
     def _peaks(self, excess: np.ndarray) -> np.ndarray:
-        space: fd.FunctionSpace = self._pieces.equation.state_space
+        space: fd.FunctionSpace = self._model.equation.state_space
         nodal, cells = (
             function_of(space, excess).dat.data_ro_with_halos,
             space.cell_node_map().values_with_halo,

@@ -6,10 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..domain.algebra import owned_rows, times, vector
 from ..errors import LinearSolveError
-from ..parallel import global_max
-from ..stages import announce
+from ..fem.algebra import owned_rows, times, vector
+from ..fem.parallel import global_max
+from ..fem.progress import announce
 from .gmres import quick_gmres
 from .solver_choice import RESCUE_LIMIT, SolverChoice, balancing, without_zeros
 

@@ -3,9 +3,9 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..domain.algebra import dot, times
-from ..equations.residual import RESONANCE, Residual, noise_for
-from ..parallel import global_count, global_max
+from ..fem.algebra import dot, times
+from ..fem.parallel import global_count, global_max
+from ..model.equations.residual import RESONANCE, Residual, noise_for
 from .linear_solver import ACCURACY, LinearSolver, SingularOperator
 from .solver_choice import Options, SolverChoice
 
@@ -75,7 +75,7 @@ class Linearisation:
             self.unfinished.add(role)
         if role:
             self._guesses[role] = solution
-        return self._equation.gauged(self._free.apply(solution))
+        return self._equation.without_nullspace(self._free.apply(solution))
 
     def norm_of(self, residual: np.ndarray) -> float:
         reduced = self._free.transposed(self._compatible(residual))
@@ -107,7 +107,7 @@ class Linearisation:
 
     def _compatible(self, load: np.ndarray) -> np.ndarray:
         """With a net flux, div u becomes a constant in place of zero."""
-        for gauge in self._equation.gauges:
+        for gauge in self._equation.nullspace:
             load = load - gauge.weight * dot(self._comm, gauge.mode, load) / dot(
                 self._comm, gauge.mode, gauge.weight
             )

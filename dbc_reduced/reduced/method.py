@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..cost import Cost
-from ..domain.algebra import gathered
+from ..fem.algebra import gathered
+from ..fem.parallel import global_count, lead
 from ..history import STALLED, Monitor
+from ..model.model import Model
 from ..optimize.box import Box
 from ..optimize.search import Search, Structure
 from ..optimize.task import FullOracle
 from ..optimize.working_set import Unreachable
-from ..outcome import Outcome
-from ..parallel import global_count, lead
+from ..optimum import Optimum
 from .curvature import CurvatureProbe
 from .functional import TapedCost
 from .oracle import PDEOracle
@@ -19,33 +19,33 @@ from .solver_choice import Options
 
 
 def solve_reduced(
-    cost: Cost,
+    model: Model,
     monitor: Monitor,
     start: np.ndarray,
     options: Options,
     optimizer: str,
     lent: tuple[object, ...],
-) -> Outcome:
-    pieces, comm = cost.pieces, cost.comm
-    control, equation = pieces.control, pieces.equation
-    has_choice = global_count(comm, control.lower < control.upper) > 0 or pieces.state_bounds is not None
-    probe = CurvatureProbe(cost)
+) -> Optimum:
+    comm = model.comm
+    control, equation = model.control, model.equation
+    has_choice = global_count(comm, control.lower < control.upper) > 0 or model.state_bounds is not None
+    probe = CurvatureProbe(model)
     preconditioner = (
-        Preconditioner(cost, probe) if has_choice else None
+        Preconditioner(model, probe) if has_choice else None
     )  # first, so that its scratch memory is free again
-    taped = TapedCost(cost, options, lent)
-    oracle, linear = PDEOracle(cost, taped, monitor, probe), taped.state_solver.residual.linear
+    taped = TapedCost(model, options, lent)
+    oracle, linear = PDEOracle(model, taped, monitor, probe), taped.state_solver.residual.linear
     structure = Structure(
-        linear and cost.objective.quadratic,
-        linear and cost.objective.convex,
-        linear or pieces.state_bounds is None,
+        linear and model.objective.quadratic,
+        linear and model.objective.convex,
+        linear or model.state_bounds is None,
     )
     box, x = Box(gathered(comm, control.lower), gathered(comm, control.upper)), gathered(comm, start)
 
     def optimise(services: FullOracle) -> str | None:
         first = services.evaluate(x)
         if not first.finite:
-            raise pieces.objectives[0].overflow()
+            raise model.objectives[0].overflow()
         if preconditioner is None:
             services.weigh([], np.empty(0))
             return services.record(first.cost, 0.0, len(x))
@@ -62,7 +62,7 @@ def solve_reduced(
     else:
         extension = unknowns - solvers[0].uncontrolled if equation.superposes else solvers[1].solve(g)
     state, extending = (solver.linearisation for solver in solvers)
-    outcome = Outcome(
+    outcome = Optimum(
         method="reduced",
         message=verdict or STALLED,
         x=oracle.x,

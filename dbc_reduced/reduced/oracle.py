@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from ..cost import Cost
-from ..domain.algebra import first_index, flat, function_of, gathered
+from ..fem.algebra import first_index, flat, function_of, gathered
 from ..history import Monitor
+from ..model.model import Model
+from ..model.yardstick import Yardstick
 from ..optimize.box import Point
 from ..optimize.nodal_metric import Curvature
-from ..terms.yardstick import Yardstick
 from .curvature import CurvatureProbe
 from .functional import TapedCost
 from .limits import LimitOracle
@@ -21,12 +21,12 @@ RESIZED = 1e-6  # a smaller change of the state leaves its norms as they were
 class PDEOracle:
     """Vectors are whole on rank 0. `multiplier` is the Lagrangian's gradient at the owned unknowns."""
 
-    def __init__(self, cost: Cost, taped: TapedCost, monitor: Monitor, probe: CurvatureProbe) -> None:
-        self._cost, self._taped, self._monitor = cost, taped, monitor
-        self._comm, self._control, self._equation = cost.comm, cost.pieces.control, cost.pieces.equation
+    def __init__(self, model: Model, taped: TapedCost, monitor: Monitor, probe: CurvatureProbe) -> None:
+        self._model, self._taped, self._monitor = model, taped, monitor
+        self._comm, self._control, self._equation = model.comm, model.control, model.equation
         first = first_index(self._comm, len(self._control.lower))
         self._owned = slice(first, first + len(self._control.lower))
-        self.limits, self._probe = LimitOracle(cost.pieces, taped), probe
+        self.limits, self._probe = LimitOracle(model, taped), probe
         self._settled: np.ndarray | None = None
         self._measured: tuple[np.ndarray, Yardstick] | None = None
 
@@ -49,7 +49,7 @@ class PDEOracle:
         return function_of(self._control.space, values)
 
     def roughen(self, state: bool) -> None:
-        if self._cost.pieces.state_bounds is None and (self._equation.superposes or not state):
+        if self._model.state_bounds is None and (self._equation.superposes or not state):
             roles = {"adjoint", "state"} if state else {"adjoint"}
             self._taped.state_solver.linearisation.rough_roles = roles
 
@@ -71,8 +71,8 @@ class PDEOracle:
             self._measured is None
             or self._equation.change(self.state, self.state - self._measured[0]) > RESIZED
         ):
-            self._measured = self.state, self._cost.yardstick(self.state)
-        return self._measured[1], None if told else self._cost.matrices.norms(self.state - before)
+            self._measured = self.state, self._model.yardstick(self.state)
+        return self._measured[1], None if told else self._model.matrices.norms(self.state - before)
 
     def record(self, cost: float, residual: float, active: int) -> str | None:
         return self._monitor.record(cost, residual, active, self._taped.state_solver.linearisation.solves)

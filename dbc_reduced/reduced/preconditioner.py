@@ -1,11 +1,11 @@
-"""Builds the optimisers' metric from the boundary's geometry and the pieces' symbols."""
+"""Builds the optimisers' metric from the boundary's geometry and the model' symbols."""
 
 import numpy as np
 from scipy import sparse
 
-from ..controls.norms import extension_mass, extension_stiffness
-from ..cost import Cost
-from ..domain.algebra import gathered
+from ..fem.algebra import gathered
+from ..model.model import Model
+from ..model.regularisation import extension_mass, extension_stiffness
 from ..optimize.metric import Metric
 from ..optimize.nodal_metric import Curvature, LayerPart, LocalPart, NodalMetric, Symbols
 from .curvature import CurvatureProbe
@@ -19,14 +19,14 @@ EXACT_SHARE = 0.99  # of an L2(Γ) penalty; the rest keeps the symbol positive
 class Preconditioner:
     """All ranks construct it; `metric` is for rank 0."""
 
-    def __init__(self, cost: Cost, probe: CurvatureProbe) -> None:
+    def __init__(self, model: Model, probe: CurvatureProbe) -> None:
         self._probe = probe
-        self._pieces, self._surface = cost.pieces, Surface(cost)
-        frame = cost.pieces.control.frame
-        self._frame = None if frame is None else gathered(cost.comm, frame)
+        self._model, self._surface = model, Surface(model)
+        frame = model.control.frame
+        self._frame = None if frame is None else gathered(model.comm, frame)
 
     def metric(self, curvature: Curvature) -> Metric:
-        damping = self._pieces.equation.damping
+        damping = self._model.equation.damping
         responses = [
             lambda k: self._mass(k) * damping(k),
             lambda k: self._stiffness(k) * damping(k),
@@ -44,7 +44,7 @@ class Preconditioner:
         return Metric(
             nodal,
             curvature,
-            self._pieces.equation.boundary.space.block_size,
+            self._model.equation.boundary.space.block_size,
             self._frame,
             self._surface.normals,
         )
@@ -57,12 +57,12 @@ class Preconditioner:
 
     def _least_mass(self, k: np.ndarray) -> np.ndarray:
         """Whatever the equation, a boundary value fills its share of the cells next to it."""
-        equation = self._pieces.equation
+        equation = self._model.equation
         shortest = k if equation.superposes else np.maximum(k, self._surface.spectrum.local_wave_number.max())
         return self._mass(shortest) * equation.damping(shortest)
 
     def _penalty(self, k: np.ndarray) -> np.ndarray:
-        return self._pieces.lam * self._pieces.norm.symbol(k, self._surface.depth)
+        return self._model.lam * self._model.norm.symbol(k, self._surface.depth)
 
     def _layer_part(self, curvature: Curvature) -> LayerPart | None:
         if (hessian := curvature.in_layer) is None:
@@ -73,12 +73,12 @@ class Preconditioner:
         )
 
     def _local_part(self, curvature: Curvature) -> LocalPart:
-        surface, lam, norm = self._surface, self._pieces.lam, self._pieces.norm
+        surface, lam, norm = self._surface, self._model.lam, self._model.norm
         exact, k = EXACT_SHARE * lam * norm.on_boundary, surface.spectrum.local_wave_number
         if surface.cells is None:
             return LocalPart(exact * surface.exact_mass, np.ones(len(k)), exact)
         cell_depth, confinement = surface.cells
-        tracking, slope, edge, flux = (curvature.weights - curvature.layered) * self._pieces.equation.damping(
+        tracking, slope, edge, flux = (curvature.weights - curvature.layered) * self._model.equation.damping(
             k
         )
         weight, free_mass = lam * norm.mass + tracking, self._mass(k)

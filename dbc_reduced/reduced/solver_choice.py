@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 from scipy import sparse
 
-from ..domain.algebra import from_rows, owned_rows, times
+from ..fem.algebra import from_rows, owned_rows, times
 
 Options = Mapping[str, object]
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..domain.algebra import times
-from ..equations.residual import Residual
 from ..errors import InputError, LinearSolveError
+from ..fem.algebra import times
+from ..fem.parallel import global_count
+from ..model.equations.residual import Residual
 from ..optimize.newton import NewtonFailure, continued, newton
-from ..parallel import global_count
 from .linear_solver import SingularOperator
 from .linearisation import Linearisation
 from .solver_choice import Options
@@ -78,7 +78,7 @@ class StateSolver:
         return result, adjoint
 
     def _solve_linear(self, g: np.ndarray) -> np.ndarray:
-        w, held = self.equation.boundary_values(g), self.equation.held
+        w, held = self.equation.boundary_values(g), self.equation.dirichlet
         if self.equation.superposes and (count := global_count(self._comm, held)):
             # From the mean, the solve is accurate relative to the variation, which may be far smaller.
             w[~held] = self._comm.allreduce(float(w.sum())) / count
@@ -100,7 +100,7 @@ class StateSolver:
         shares = []
         for guess in self.residual.guesses(self.equation.boundary_values(g)):
             try:
-                self._start = continued(system, guess, system.eased)
+                self._start = continued(system, guess, system.continuation)
             except NewtonFailure as failure:
                 shares.append(failure.share)
                 continue
@@ -126,7 +126,7 @@ class _NewtonSystem:
         self.change, self.was_singular = self._equation.change, False
 
     def step(self, w: np.ndarray, accuracy: float) -> np.ndarray:
-        jump, value = np.where(self._equation.held, self._goal - w, 0), self._value(w)
+        jump, value = np.where(self._equation.dirichlet, self._goal - w, 0), self._value(w)
         if global_count(self._equation.comm, ~np.isfinite(value)):
             raise NewtonFailure
         try:
@@ -142,10 +142,10 @@ class _NewtonSystem:
     def defect(self, w: np.ndarray) -> float:
         return self._linearisation.norm_of(self._value(w))
 
-    def eased(self, share: float) -> AbstractContextManager[bool]:
+    def continuation(self, share: float) -> AbstractContextManager[bool]:
         self._known = None
         self._linearisation.expire()
-        return self._equation.eased(share)
+        return self._equation.continuation(share)
 
     def _value(self, w: np.ndarray) -> np.ndarray:
         if self._known is None or global_count(self._equation.comm, w != self._known[0]):

@@ -9,11 +9,11 @@ from firedrake.petsc import PETSc
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..cost import Cost
-from ..domain.algebra import gathered, gathered_rows, owned_rows
-from ..domain.cells import point_tree
-from ..domain.parameters import Parameter
-from ..domain.topology import is_continuous, node_coordinates
+from ..fem.algebra import gathered, gathered_rows, owned_rows
+from ..fem.cells import point_tree
+from ..fem.spaces import is_continuous, node_coordinates
+from ..fem.workarounds import Parameter
+from ..model.model import Model
 from ..optimize.spectrum import Spectrum
 
 THIN = 1 / 20  # depth over extent, below which opposite walls feel each other
@@ -22,24 +22,24 @@ THIN = 1 / 20  # depth over extent, below which opposite walls feel each other
 class Surface:
     """All ranks construct it. `depth` is |Ω|/|Γ|."""
 
-    def __init__(self, cost: Cost) -> None:
-        boundary, comm = cost.pieces.equation.boundary, cost.comm
-        self._cost, self._comm, self._boundary = cost, comm, boundary
-        self._numbering = boundary.nodes.embedding(boundary.control_nodes)
+    def __init__(self, model: Model) -> None:
+        boundary, comm = model.equation.boundary, model.comm
+        self._model, self._comm, self._boundary = model, comm, boundary
+        self._numbering = boundary.nodes.prolongation(boundary.control_nodes)
         own = boundary.control_nodes & boundary.nodes.distinct
         continuous = is_continuous(boundary.scalars)
         self.exact_mass, self.laplacian = self._conforming() if continuous else self._broken()
         # The scaled diagonal is a lumped mass that stays positive for every degree.
         area, diagonal = comm.bcast(self.exact_mass.sum()), self.exact_mass.diagonal()
         self.mass = diagonal * area / diagonal.sum()
-        self.depth = cost.matrices.volume / area
+        self.depth = model.matrices.volume / area
         self.cells = self._cells() if continuous else None
         self.points = gathered(comm, node_coordinates(boundary.scalars).dat.data_ro[own])
-        self.normals = self._normals if cost.pieces.equation.solenoidal else None
+        self.normals = self._normals if model.equation.solenoidal else None
         extent = comm.bcast(np.ptp(self.points, axis=0).max() if comm.rank == 0 else None)
         self.crossings = self._crossings() if continuous and self.depth < THIN * extent else None
-        anchored = boundary.bodies.touching(boundary.fixed_nodes)
-        self._bodies = gathered(comm, np.where(anchored, -1, boundary.bodies.number)[own])
+        anchored = boundary.components.touching(boundary.fixed_nodes)
+        self._bodies = gathered(comm, np.where(anchored, -1, boundary.components.number)[own])
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -76,10 +76,10 @@ class Surface:
         space = self._boundary.scalars
         u, hat = fd.TrialFunction(space), fd.TestFunction(fd.FunctionSpace(space.mesh(), "CG", 1))
         mass = self._gathered(
-            self._numbering.restrict(self._cost.matrices.of(self._on_control(u * fd.TestFunction(space))))
+            self._numbering.restrict(self._model.matrices.of(self._on_control(u * fd.TestFunction(space))))
         )
         shared = self._gathered(
-            self._cost.matrices.of(self._on_control(u * hat)).matMult(self._numbering.matrix)
+            self._model.matrices.of(self._on_control(u * hat)).matMult(self._numbering.matrix)
         )
         if self._comm.rank > 0:
             return mass, mass
@@ -95,7 +95,7 @@ class Surface:
 
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Their depth, and the share of each node's stiffness that ties it to held nodes."""
-        matrices, boundary = self._cost.matrices, self._boundary
+        matrices, boundary = self._model.matrices, self._boundary
         held = boundary.per_component(boundary.control_nodes | boundary.fixed_nodes)
         diagonals = (gram.matrix.getDiagonal().array for gram in (matrices.mass, matrices.stiffness))
         mass, stiffness, to_free_nodes = (
@@ -151,7 +151,7 @@ class Surface:
         return sums / self.exact_mass.diagonal()[:, None]
 
     def _on_control(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
-        return self._boundary.controlled * integrand * self._cost.matrices.rules.ds
+        return self._boundary.controlled * integrand * self._model.matrices.rules.ds
 
     def _gathered(self, matrix: PETSc.Mat) -> sparse.csr_array:
         return gathered_rows(self._comm, owned_rows(matrix))

@@ -8,11 +8,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..domain.checks import whole_number
 from ..errors import InputError
-from ..isolation import private_tape
+from ..fem.checks import whole_number
+from ..fem.parallel import global_max
+from ..fem.tape import private_tape
 from ..methods import solve
-from ..parallel import global_max
 from ..problem import Problem, require_problem
 from ..solution import Solution, without_factorisations
 from .estimator import require_estimator, squared_indicators
@@ -25,7 +25,7 @@ class Adaptation(Steps):
 
     def plot(self) -> Any:
         """The last mesh and the estimates, as a Matplotlib figure. Under MPI, rank 0 gets it."""
-        from ..writing.pictures.studies import adaptation
+        from ..plot.studies import adaptation
 
         return adaptation(self.steps)
 

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..cost import Cost
-from ..domain.algebra import flat
 from ..errors import InputError
+from ..fem.algebra import flat
+from ..fem.parallel import global_count, global_max
+from ..fem.tape import private_tape
 from ..history import INTERRUPTED
-from ..isolation import private_tape
+from ..io.report import shown, table
 from ..methods import solve
-from ..parallel import global_count, global_max
-from ..problem import Problem, pieces_of, require_problem
+from ..model.yardstick import FLOOR
+from ..problem import Problem, model_of, require_problem
 from ..solution import Solution
-from ..tables import shown, table
-from ..terms.yardstick import FLOOR
 
 AGREEMENT = 1e-6
 _ROWS = [
@@ -72,7 +71,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     require_problem(problem)
     if "method" in options:
         raise InputError("method", "a comparison uses both methods")
-    for objective in pieces_of(problem).objectives:
+    for objective in model_of(problem).objectives:
         objective.require_matrices()
     reduced = solve(problem, **options)
     limit: dict[str, Any] = {"max_iterations": 0} if reduced.message == INTERRUPTED else {}
@@ -85,8 +84,8 @@ def compare(problem: Problem, **options: Any) -> Comparison:
 
 @private_tape()
 def _differences(problem: Problem, ours: Solution, theirs: Solution) -> dict[str, float]:
-    cost = Cost(pieces_of(problem))
-    yardstick = cost.yardstick(flat(theirs.state))
+    model = model_of(problem)
+    yardstick = model.yardstick(flat(theirs.state))
 
     def relative(difference: float, size: float) -> float:
         return float(difference and difference / max(size, difference))
@@ -96,17 +95,17 @@ def _differences(problem: Problem, ours: Solution, theirs: Solution) -> dict[str
         gap = flat(getattr(ours, name)) - reference
         if getattr(ours, name).function_space() != ours.state.function_space():  # it lives on the facets
             return relative(
-                *(global_max(cost.comm, abs(v)) for v in (gap, np.r_[reference, flat(theirs.state)]))
+                *(global_max(model.comm, abs(v)) for v in (gap, np.r_[reference, flat(theirs.state)]))
             )
-        size = max(math.hypot(*cost.matrices.norms(reference)), floor)
-        in_h1 = relative(math.hypot(*(parts := cost.matrices.norms(gap))), size)
+        size = max(math.hypot(*model.matrices.norms(reference)), floor)
+        in_h1 = relative(math.hypot(*(parts := model.matrices.norms(gap))), size)
         return max(in_h1, yardstick.relative(parts)) if name == "state" else in_h1
 
     scale = yardstick.size()
     least_cost = (
-        cost.stiffness_of_waves()
-        * (FLOOR * yardstick.size(cost.length) * cost.length) ** 2
-        / cost.matrices.volume
+        model.stiffness_of_waves()
+        * (FLOOR * yardstick.size(model.length) * model.length) ** 2
+        / model.matrices.volume
     )
     sides = [flat(s.active_upper) - flat(s.active_lower) for s in (ours, theirs)]
     return {
@@ -114,5 +113,5 @@ def _differences(problem: Problem, ours: Solution, theirs: Solution) -> dict[str
         "control": distance("control", scale),
         "adjoint": distance("adjoint", FLOOR * scale),
         "cost": relative(abs(ours.cost - theirs.cost), max(abs(theirs.cost), least_cost)),
-        "active_set": global_count(cost.comm, sides[0] != sides[1]),
+        "active_set": global_count(model.comm, sides[0] != sides[1]),
     }

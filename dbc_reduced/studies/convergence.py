@@ -8,18 +8,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..domain.algebra import flat, function_of
-from ..domain.data import Datum, frozen_datum, with_shape
-from ..domain.measures import h1_parts
-from ..domain.nodal import finite_at_nodes, reject_nodes
-from ..domain.transfer import values_at_nodes
 from ..errors import InputError
+from ..fem.algebra import flat, function_of
+from ..fem.data import Datum, frozen_datum, with_shape
+from ..fem.nodal import finite_at_nodes, reject_nodes
+from ..fem.spaces import h1_parts
+from ..fem.tape import private_tape
+from ..fem.transfer import values_at_nodes
 from ..history import INTERRUPTED
-from ..isolation import private_tape
+from ..io.report import table
 from ..methods import solve
 from ..problem import Problem, require_problem
 from ..solution import Solution, without_factorisations
-from ..tables import table
 
 NORMS = {"h1": "H1(Ω)", "l2": "L2(Ω)", "h_half_boundary": "H1/2(Γ)", "l2_boundary": "L2(Γ)"}
 
@@ -46,7 +46,7 @@ class ConvergenceStudy:
 
     def plot(self) -> Any:
         """The errors against h, as a Matplotlib figure."""
-        from ..writing.pictures.studies import error_curves
+        from ..plot.studies import error_curves
 
         return error_curves(self.h, {NORMS[name]: errors for name, errors in self.errors.items()})
 

@@ -6,7 +6,7 @@ import ufl
 from FIAT.functional import PointEvaluation
 from finat.ufl import FiniteElement, FiniteElementBase, MixedElement, TensorElement, VectorElement
 
-from ..domain.topology import is_affine
+from ..fem.spaces import is_affine
 
 _LAGRANGE = ("Lagrange", "Discontinuous Lagrange")
 _NOT_IN_CELLS = ("Quadrature", "Boundary Quadrature", "HDiv Trace")

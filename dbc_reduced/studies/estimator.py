@@ -10,15 +10,15 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..domain.data import as_expression
-from ..domain.definedness import without_gaps
-from ..domain.topology import cell_diameters, facet_indicator, facet_nodes
 from ..errors import InputError
-from ..isolation import private_tape
-from ..objectives.tracking import observation_weight
-from ..problem import Problem, pieces_of
+from ..fem.data import as_expression
+from ..fem.nodal import without_gaps
+from ..fem.spaces import cell_diameters, facet_indicator, facet_nodes
+from ..fem.tape import private_tape
+from ..model.objectives.tracking import observation_weight
+from ..model.statement import stated
+from ..problem import Problem, model_of
 from ..solution import Solution
-from ..statement import stated
 
 COVERED = {
     "target",
@@ -39,21 +39,21 @@ def require_estimator(problem: Problem) -> None:
         raise InputError("equation", "adapt's error estimate covers the equation poisson only")
     if problem.discretisation != "continuous":
         raise InputError("discretisation", "adapt's error estimate covers continuous elements only")
-    if pieces_of(problem).norm.on_boundary:
+    if model_of(problem).norm.on_boundary:
         raise InputError(
             "control_norm", f"the error estimate covers h1 and seminorm, not {problem.control_norm}"
         )
     for keyword in stated(problem):
         if keyword not in COVERED:
             raise InputError(keyword, "adapt's error estimate covers the Poisson equation with a target only")
-    if pieces_of(problem).equation.boundary.periodicity.joined:
+    if model_of(problem).equation.boundary.periodicity.joined:
         raise InputError("mesh", "adapt does not refine periodic meshes")
 
 
 @private_tape()
 def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
     """(η_T / λ)², as a piecewise constant function."""
-    pieces, mesh, p = pieces_of(problem), problem.mesh, solution.state.ufl_element().degree()
+    model, mesh, p = model_of(problem), problem.mesh, solution.state.ufl_element().degree()
     cells = fd.FunctionSpace(mesh, "DG", 0)
     w, n, h, lam = (
         fd.TestFunction(cells),
@@ -76,10 +76,10 @@ def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
         # Sampled inside the cells, so that each side of a jump keeps its own value.
         kappa = fd.Function(fd.FunctionSpace(mesh, "DG", p)).interpolate(as_expression(problem.conductivity))
         cell_kappa = fd.Function(cells).interpolate(as_expression(problem.conductivity))
-    u, boundary = solution.control, pieces.equation.boundary
+    u, boundary = solution.control, model.equation.boundary
     insulated = ~boundary.fixed_facets & ~boundary.controlled_facets
     target, weight = without_gaps(as_expression(problem.target))[0], observation_weight(problem)
-    load = (1 if weight is None else weight) * (target - solution.state) / lam - int(pieces.norm.mass) * u
+    load = (1 if weight is None else weight) * (target - solution.state) / lam - int(model.norm.mass) * u
     sigma = fd.grad(u) + kappa * fd.grad(solution.adjoint) / lam
     form = residuals(sigma, load, ~boundary.fixed_facets & ~_active_facets(problem, solution), 1)
     form += residuals(kappa * fd.grad(u), 0, insulated, 1 / cell_kappa**2)
@@ -91,7 +91,7 @@ def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
 
 def _active_facets(problem: Problem, solution: Solution) -> np.ndarray:
     """The controlled facets on which no node is free."""
-    boundary = pieces_of(problem).equation.boundary
+    boundary = model_of(problem).equation.boundary
     held = fd.Function(boundary.space).assign(solution.active_lower + solution.active_upper)
     held.dat.data[:] += boundary.fixed_nodes
     everywhere = held.dat.data_ro_with_halos[facet_nodes(boundary.space)].all(axis=1)

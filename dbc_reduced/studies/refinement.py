@@ -9,12 +9,12 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..domain.seams import seams_of, set_seams
-from ..domain.sphere import is_round, rounded
-from ..domain.tags import names_of, set_names
-from ..domain.topology import geometry_degree, reference_nodes
 from ..errors import InputError
-from ..parallel import global_count
+from ..fem.parallel import global_count
+from ..fem.periodic import seams_of, set_seams
+from ..fem.spaces import geometry_degree, reference_nodes
+from ..fem.sphere import is_round, rounded
+from ..fem.tags import names_of, set_names
 from ..problem import Problem
 from .embedding import in_lagrange_space, is_mixed, joined, obstacle, scalar_element
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import overload
 
+from ..io.report import shown, table
 from ..solution import Solution
-from ..tables import shown, table
 
 
 class Steps(Sequence[Solution]):

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..domain.checks import positive_number
 from ..errors import InputError
+from ..fem.checks import positive_number
 from ..history import INTERRUPTED
+from ..io.report import shown
 from ..methods import solve
 from ..problem import Problem, require_problem
 from ..solution import Solution, details_of
-from ..tables import shown
 from .corner import corner_of
 from .steps import Steps
 
@@ -34,7 +34,7 @@ class Sweep(Steps):
 
     def plot(self) -> "Figure":
         """The L-curve, as a Matplotlib figure."""
-        from ..writing.pictures.studies import l_curve
+        from ..plot.studies import l_curve
 
         return l_curve(self.steps, self._label, self._squares, self._corner)
 

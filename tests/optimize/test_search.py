@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
 
+from dbc_reduced.model.yardstick import Yardstick
 from dbc_reduced.optimize.box import Box, Point
 from dbc_reduced.optimize.metric import Metric
 from dbc_reduced.optimize.nodal_metric import Curvature, LocalPart, NodalMetric, Symbols
 from dbc_reduced.optimize.search import OPTIMIZERS, Search, Structure
 from dbc_reduced.optimize.spectrum import Spectrum
-from dbc_reduced.terms.yardstick import Yardstick
 
 N = 128
 ANGLE = 2 * np.pi * np.arange(N) / N

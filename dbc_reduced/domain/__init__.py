@@ -1,1 +1,0 @@
-"""Boundary parts, tags, quadrature and data on a mesh."""

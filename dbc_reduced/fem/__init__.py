@@ -1,0 +1,1 @@
+"""Finite elements on a distributed mesh: spaces, boundary parts, data, sparse algebra and MPI."""

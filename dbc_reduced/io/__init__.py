@@ -1,0 +1,1 @@
+"""Files and text: meshes, tables, expressions, result files and saved solutions."""

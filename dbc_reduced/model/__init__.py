@@ -1,0 +1,1 @@
+"""The discrete problem, mostly in UFL. Nothing here solves."""

@@ -1,1 +1,0 @@
-"""Meshes, expressions and tables."""

@@ -1,1 +1,0 @@
-"""Expressions as people type them, turned into UFL. Nothing is ever passed to eval."""

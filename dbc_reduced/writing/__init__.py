@@ -1,1 +1,0 @@
-"""Result files, saved solutions and pictures."""

@@ -1,0 +1,142 @@
+"""The files and pictures of flows, systems, limits, sensors, controls on the facets and seams."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import meshio
+import numpy as np
+import pytest
+from helpers import problem_on
+from kinds import SENSORS, torus
+from matplotlib.figure import Figure
+
+import dbc_reduced as dbc
+from dbc_reduced.fem.sensors import Readings, Sensors
+from dbc_reduced.io.results.columns import control_columns, sensor_columns
+from dbc_reduced.io.results.sampling import sample
+from dbc_reduced.io.results.vtu import write_facets_vtu, write_vtu
+from dbc_reduced.plot.sensors import sensors_part
+from dbc_reduced.plot.solution import separate_pictures
+from dbc_reduced.solution import FIELDS, Details, details_of
+
+
+@pytest.fixture
+def paraview(tmp_path):
+    def read(samples, write=write_vtu):
+        write(tmp_path / "a.vtu", samples)
+        return meshio.read(tmp_path / "a.vtu")
+
+    return read
+
+
+def values_at(function, points):
+    return fd.PointEvaluator(function.function_space().mesh(), points[:, :2]).evaluate(function)
+
+
+def test_paraview_gets_the_velocity_and_the_pressure(stored, paraview):
+    flow = stored["flow"]
+    fields = paraview(sample(flow))
+    assert set(fields.point_data) == {*FIELDS, "pressure", "amplitude", "controlled"}
+    assert fields.point_data["state"][:, :2] == pytest.approx(values_at(flow.state, fields.points), abs=1e-12)
+    assert fields.point_data["pressure"] == pytest.approx(values_at(flow.pressure, fields.points), abs=1e-12)
+    assert not fields.point_data["state"][:, 2].any()
+
+
+def test_the_bounds_of_a_directed_control_refer_to_its_amplitude(stored):
+    columns = control_columns(sample(stored["flow"]))
+    assert list(columns)[:7] == ["x", "y", "control_x", "control_y", "amplitude", "lower", "upper"]
+    assert columns["x"] == pytest.approx(np.arange(1, 13) / 12) and not columns["control_x"].any()
+    assert list(columns["control_y"]) == list(columns["amplitude"])
+    assert (
+        list(columns["active_lower"]) == list(columns["amplitude"] == -0.2) and columns["active_lower"].any()
+    )
+
+
+@pytest.mark.parametrize(("count", "names", "width"), [(1, "0", 1), (2, "xy", 3), (3, "012", 3)])
+def test_a_system_keeps_its_components_apart(stored, paraview, count, names, width):
+    mesh = fd.UnitSquareMesh(2, 2)
+    x = mesh.coordinates.dat.data_ro[:, :1]
+    g = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=count), val=1 + x + np.arange(count))
+    details = Details(dict.fromkeys(["controlled", "lower", "upper"], g), 0.0)
+    solution = replace(stored["raviart-thomas"], **dict.fromkeys(FIELDS, g), _details=details)
+    columns = control_columns(samples := sample(solution))
+    for number, name in enumerate(names):
+        assert columns[f"control_{name}"] == pytest.approx(1 + columns["x"] + number)
+    assert paraview(samples).point_data["state"].size == 9 * width
+    titles = [axes.get_title() for axes in solution.plot().axes]
+    assert [title[-1] for title in titles if title.startswith("State")] == list(names)
+
+
+def test_the_limit_and_its_multiplier_are_shown(stored, paraview):
+    solution = stored["limit_and_sensors"]
+    fields = paraview(samples := sample(solution))
+    [centre] = np.flatnonzero((fields.points[:, :2] == 0.5).all(axis=1))
+    for name in ("state_active_upper", "state_multiplier"):
+        assert list(np.flatnonzero(fields.point_data[name] > 0)) == [centre]
+    assert "state_lower" not in fields.point_data and not fields.point_data["state_active_lower"].any()
+    pictures = separate_pictures(solution, samples)
+    for name in ("state", "state_bounds"):
+        [marks] = pictures[name].axes[0].lines
+        assert marks.get_xydata().tolist() == [[0.5, 0.5]] and "upper limit reached" in marks.get_label()
+
+
+def test_a_broken_limit_is_not_shown_as_reached(stored):
+    samples = sample(solution := stored["limit_and_sensors"])
+    samples.values["state_upper"] = samples.values["state_upper"] - 1e-3
+    [marks] = separate_pictures(solution, samples)["state"].axes[0].lines
+    assert marks.get_label() == "upper limit broken at 1 node"
+
+
+def test_the_table_of_the_sensors(stored):
+    solution = stored["limit_and_sensors"]
+    columns = sensor_columns(details_of(solution).readings)
+    (x, y, measured, weight), fitted = np.transpose(SENSORS), values_at(solution.state, np.array(SENSORS))
+    assert list(columns) == ["row", "x", "y", "measured", "fitted", "difference", "weight"]
+    expected = [[1, 2, 3], x, y, measured, fitted, fitted - measured, weight]
+    assert np.array(list(columns.values())) == pytest.approx(np.array(expected))
+
+
+def test_one_faulty_sensor_among_many_is_named(stored):
+    points, fitted = np.random.default_rng(0).random((100_000, 2)), np.zeros(100_000)
+    fitted[500] = -1
+    readings = Readings(Sensors(points, 0 * fitted, 0 * fitted + 1, np.arange(100_000) + 2), fitted)
+    sensors_part(sample(stored["limit_and_sensors"]), readings).draw(figure := Figure())
+    assert figure.axes[-1].get_legend_handles_labels()[1] == ["row 502"]
+
+
+@pytest.mark.parametrize("kind", ["raviart-thomas", "interior-penalty"])
+def test_a_control_on_the_facets(stored, paraview, kind):
+    solution = stored[kind]
+    samples, figures = sample(solution), solution.summary()
+    columns, facets = control_columns(samples), paraview(samples, write_facets_vtu)
+    steps = np.arange(32) + 0.5 if kind == "raviart-thomas" else np.arange(33).repeat(2)[1:-1]
+    assert columns["arc_length"] == pytest.approx(steps / 8)
+    assert columns["active_lower"].sum() == figures["active_lower"]
+    # ∫ x g tells the two ends of an edge apart.
+    moment = fd.assemble(
+        fd.SpatialCoordinate(solution.control.function_space().mesh())[0] * solution.control * fd.ds
+    )
+    g = facets.cell_data["control"][0] if facets.cell_data else facets.point_data["control"]
+    for x, values in ((columns["x"], columns["control"]), (facets.points[:, 0], g)):
+        x, values = x.reshape(32, -1), values.reshape(32, -1)
+        slopes = (x[:, -1] - x[:, 0]) * (values[:, -1] - values[:, 0])
+        assert (x.mean(axis=1) * values.mean(axis=1) + slopes / 12).sum() / 8 == pytest.approx(moment)
+
+
+@pytest.mark.parametrize("kind", ["raviart-thomas", "interior-penalty"])
+def test_a_discontinuous_state_keeps_its_jumps(stored, paraview, kind):
+    fields = paraview(sample(stored[kind]))
+    cells, weights = fields.cells_dict["triangle"], [0.6, 0.3, 0.1]
+    state = fields.cell_data["state"][0] if fields.cell_data else fields.point_data["state"][cells] @ weights
+    assert state == pytest.approx(values_at(stored[kind].state, weights @ fields.points[cells]))
+    assert stored[kind].plot().axes[0].get_title() == "State"
+
+
+@pytest.mark.parametrize(("kind", "cells", "walls"), [("triangle", 4, 8), ("tetra", 2, 16)])
+def test_joined_seams_are_no_boundary_and_have_their_nodes_once(tmp_path, kind, cells, walls):
+    with pytest.warns(dbc.MeshWarning):
+        solution = dbc.solve(problem_on(dbc.read_mesh(torus(tmp_path, kind, cells)), control_on=1))
+    columns = control_columns(samples := sample(solution))
+    assert len(samples.boundary) == walls and set(samples.points[samples.boundary, 1].ravel()) == {0, 1}
+    assert len(columns["x"]) == solution.summary()["control_dofs"] == 4
+    assert set(columns["x"]) == set(np.arange(cells) / cells) and solution.plot().axes

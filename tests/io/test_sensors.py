@@ -1,0 +1,228 @@
+import codecs
+import pickle
+from dataclasses import FrozenInstanceError
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dbc_reduced.errors import InputError
+from dbc_reduced.io.sensors import read_sensors
+
+CLEAN = "x,y,value\n0.25,0.5,-1.5\n0.75,1,1234.5\n"
+TABLE = [[0.25, 0.5, -1.5, 1], [0.75, 1, 1234.5, 1]]
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+NUMBERS = st.floats(-1e30, 1e30, allow_subnormal=False)  # Firedrake's kernels turn those off
+
+
+def table(sensors):
+    return np.column_stack([sensors.points, sensors.values, sensors.weights]).tolist()
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("sensors") / "sensors.csv"
+
+    def read(content, dimension=2):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_sensors(path, dimension)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.strip(),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\r\r\n"),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace("5\n", "5,\n"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace(",", "|"),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace("-", "\u2212"),
+        CLEAN.replace("1234.5", '"1,234.5"'),
+        CLEAN.replace("1234.5", "1.2345D+03"),
+        CLEAN.replace("\n0.75", "\n\ufeffX,Y,Value\n0.75"),
+        CLEAN.replace("\n0.75", '\n# 0.1,0.1,"7\n#0.2,0.2,8\n,,\n\n0.75'),
+        CLEAN.replace("x,y,value", "X [m],Y (m),Value/°C"),
+        CLEAN.replace("value", "value\nmm,mm,K"),
+        CLEAN.replace("value", "value\n-,-,-"),
+        CLEAN + "End of run 7\n",
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16-le"),
+        codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+        ("Meßwerte in °C;;\n;;\n" + SEMICOLONS.replace("-", "\u2013")).encode("cp1252"),
+        CLEAN.replace(",", "\t").replace(".", ",").encode("utf-16"),
+        "sep=;\n" + SEMICOLONS,
+        SEMICOLONS.replace("1234", "1.234"),
+        SEMICOLONS.replace("1234", "1\u202f234"),
+        "The value at x and y\nrate,10\n# y, x, value\n" + CLEAN,
+        "# x y value\n  0.25  0.5\t-1.5\n  0.75  1  1234.5\n",
+        '"x","y","value"\n"0,25","0,5","-1,5"\n"0,75","1","1234,5"\n',
+        ',VALUE,height,y,note,x\n0,-1.5,3,0.5,"a, b\nc",0.25\n1,1234.5,,1,5" pipe,0.75\n',
+        'id,x,y,value\n"two\nlines",0.25,0.5,-1.5\nB,0.75,1,1234.5\n',
+        "id,x,y,value\n#1,0.25,0.5,-1.5\n#2,0.75,1,1234.5\n",
+        "#,x,y,value\n1,0.25,0.5,-1.5\n# 2,0,0,0\n3,0.75,1,1234.5\n",
+        "x,y,value,note\n0.25,0.5,-1.5\n0.75,1,1234.5,hot\n",
+        "x,y,value,\n0.25,0.5,-1.5,\n0.75,1,1234.5,hot\n",
+        "x,y,z,value,Weights\n0.25,0.5,0,-1.5,1\n0.75,1,-0.0,1234.5,1\n",
+    ],
+)
+def test_each_spelling_gives_the_clean_table(read, content):
+    assert table(read(content)) == TABLE
+
+
+@pytest.mark.parametrize(
+    ("content", "value"),
+    [
+        ("x,y,value\n0,1,1.234\n", 1.234),
+        ("x;y;value\n0;1;1,234\n", 1.234),
+        ("x;y;value\n0.5;1;1.234\n", 1.234),
+        ("x\ty\tvalue\n0,5\t1\t1,234\n", 1.234),
+        ("x;y;value\n0,5;1;1.234\n0;0;2.345,6\n", 1234),
+        ("x;y;value\n0;1;1.234.567\n", 1234567),
+    ],
+)
+def test_the_file_shows_its_decimal_mark(read, content, value):
+    assert read(content).values[0] == value
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "the file is empty"),
+        ("x,y,value\n", "no sensors"),
+        (b"PK\x03\x04\0\0", "save the sheet as CSV"),
+        (CLEAN + "\0\0\0", "null bytes"),
+        ("0.5,0.5,1\n", "row 1: no row names the columns"),
+        ("0.5,0.5,1\n" + CLEAN, "row 1: these numbers stand above the header"),
+        ("title\nx,y,T\n0,0,1\n", "row 2: there is no column value among 'x', 'y', 'T'"),
+        ("x,y,value [K],Value [°C]\n0,0,1,2\n", "row 1: value is ambiguous"),
+        ("x [m],y [mm],value\n0,0,1\n", "row 1: the coordinates have different units"),
+        ("x,y,value\nm,mm,K\n0,0,1\n", "row 2: the coordinates have different units"),
+        ("x,y,value,wieght\n0,0,1,2\n", "row 1: the column 'wieght' may be the weight"),
+        (CLEAN + "y,x,value\n0,1,2\n", "row 4: this header differs"),
+        (CLEAN + "0,0,\n", "row 4: value is missing"),
+        (CLEAN + "0,0\n", "row 4: value is missing"),
+        (CLEAN + ",,3\n", "row 4: x is missing"),
+        (CLEAN + "0,0,NaN\n0,0,nan\n", "row 4: value is missing or NaN.*1 more"),
+        (CLEAN + "NaN,NaN,NaN\n", "row 4: x is missing"),
+        (CLEAN + "#N/A,0,1\n", "row 4: x is missing"),
+        (CLEAN + "#DIV/0!,0,1\n", "row 4: x is '#DIV/0!'"),
+        (CLEAN + "0,0,1e999\n", "row 4: value is infinite"),
+        (CLEAN + "0,0,1_0\n", "row 4: value is '1_0'"),
+        (CLEAN + "0,0,10²\n", "row 4: value is '10²'"),
+        (CLEAN + "0,0,12 5\n", "row 4: value is '12 5'"),
+        (CLEAN + "0.5;0.5;3\n", "row 4: x is '0.5;0.5;3'"),
+        (CLEAN + "0,0,1,234.5\n", "row 4: it has 4 cells"),
+        (CLEAN + '0,0,"1,234"\n', "row 4: value is '1,234', which may mean 1.234 or 1234"),
+        (SEMICOLONS + "0;0;1.234\n", "row 4: value is '1.234', which may mean"),
+        ("x;y;value\n0;0;1.234\n", "row 2: value is '1.234', which may mean"),
+        ("x\ty\tvalue\n0\t0\t1,234\n", "row 2: value is '1,234', which may mean"),
+        ("x,y,value,note\n0,0,5,\n0,0,1,234,\n", "row 3: it has 5 cells"),
+        ("x,y,value,volts\n0,0,5,12\n0,5,12\n", "row 3: it has 3 cells"),
+        ('x,y,value,note\n0,0,1,"a\n1,1,2,b\n', "row 2: a quotation mark"),
+        ("id,x,y,value\nA,0,0,1\n#2,1,1,2\n", "row 3: .* may be a comment or a sensor"),
+        ("id,x,y,value\nA,0,0,1\nSensor B,,,\n", "row 3: x is missing"),
+        ("id,x,y,value\nA,0,0,1\nTotal,0,0,1\n", "row 3: 'Total' seems to sum up"),
+        (CLEAN + '0,0,"1\n2"\n', "row 4: value is '1.n2'"),
+        ("x,y,z,value\n0,0,0,1\n0,0,0.1,1\n", "row 3: z is 0.1, but the mesh is 2D"),
+        ("x,y,value,weight\n0,0,1,-2\n", "row 2: weight is -2"),
+        ("x,y,value,weight\n0,0,1,2\n0,0,1,\n", "row 3: weight is missing"),
+        ("x,y,value,weight\n0,0,1,0\n", "every weight is 0"),
+    ],
+)
+def test_a_fault_is_named_with_its_row(read, content, message):
+    with pytest.raises(InputError, match=f"^measurements: .*sensors.csv.*{message}"):
+        read(content)
+
+
+def test_a_missing_file_and_a_missing_coordinate(read, tmp_path):
+    with pytest.raises(InputError, match="^measurements: .*none.csv: no such file"):
+        read_sensors(tmp_path / "none.csv", 2)
+    with pytest.raises(InputError, match="no column z"):
+        read(CLEAN, 3)
+
+
+def test_rows_are_lines_of_the_file(read):
+    sensors = read('title\n\nx,y,value,note\n0,0,1,"two\nlines"\n# comment\n0,0,2,\n')
+    assert sensors.rows.tolist() == [4, 7] and sensors.origin.endswith("sensors.csv")
+
+
+@given(
+    st.lists(st.lists(NUMBERS, min_size=4, max_size=4), min_size=1, max_size=4),
+    st.permutations(range(5)),
+    st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " ."]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_any_numbers_come_back_exactly(read, numbers, order, marks, encoding):
+    rows = [[*row, 0.5] for row in numbers]
+    lines = [
+        ["x", "Y", "z", "VALUE", "weight"],
+        *([repr(n).replace(".", marks[1]) for n in row] for row in rows),
+    ]
+    text = "\r\n".join(marks[0].join(line[k] for k in order) for line in lines)
+    assert table(read(text.encode(encoding), 3)) == rows
+
+
+class Frame:
+    """As much of a data frame as is read."""
+
+    def __init__(self, **columns):
+        self.columns, self._columns = tuple(columns), columns
+
+    def __getitem__(self, name):
+        return self._columns[name]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        TABLE,
+        np.array(TABLE)[:, :3],
+        np.insert(TABLE, 2, 0, axis=1),
+        np.rec.fromrecords([(v, "a", y, x) for x, y, v, _ in TABLE], names="Value,id,y,x"),
+        Frame(value=np.array(["-1.5", 1234.5], dtype=object), Y=[0.5, 1], id=["a", "b"], X=[0.25, 0.75]),
+        {"value": [-1.5, 1234.5], "x": [0.25, 0.75], "y": [0.5, 1]},
+        [{"value": v, "x": x, "y": y} for x, y, v, _ in TABLE],
+        read_sensors(TABLE, 2),
+    ],
+    ids=type,
+)
+def test_arrays(source):
+    sensors = read_sensors(source, 2)
+    assert table(sensors) == TABLE and sensors.rows.tolist() == [1, 2] and sensors.origin == ""
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (None, "expected a path, or rows"),
+        ([], "there are no sensors"),
+        ([[0, 0]], "expected rows .* got the shape"),
+        ([[0, 0, 1], [0, 0]], "row 2: all rows must be alike"),
+        ([[0, 0, 1], [0, 0, None]], "row 2: value is missing"),
+        ([[0, 0, 1], [0, 0, "hot"]], "row 2: value is 'hot'"),
+        ([[0, 0, 1j]], "row 1: x is '0j'"),
+        (np.ma.masked_equal([[0, 0, 1], [0, 0, -999]], -999), "row 2: value is missing"),
+        (Frame(x=[0], y=[0], T=[1]), "there is no column value"),
+        ({"x": [0], "y": [0], "value": [1, 2]}, "the columns must hold one number for each sensor"),
+    ],
+)
+def test_faulty_arrays(source, message):
+    with pytest.raises(InputError, match=f"^measurements: {message}"):
+        read_sensors(source, 2)
+
+
+def test_sensors_cannot_change():
+    sensors = read_sensors(source := np.array(TABLE), 2)
+    source[:] = 0
+    for copy in (sensors, pickle.loads(pickle.dumps(sensors))):
+        assert table(copy) == TABLE
+        assert not any(a.flags.writeable for a in (copy.points, copy.values, copy.weights, copy.rows))
+    with pytest.raises(FrozenInstanceError):
+        sensors.values = source
