@@ -12,6 +12,7 @@ CONVERGED = "converged"
 INTERRUPTED = "interrupted"
 OUT_OF_ITERATIONS = "iteration limit reached"
 STALLED = "no further progress"
+UNDETERMINED = "rounding leaves the answer undetermined"
 
 
 @dataclass(frozen=True)
