@@ -91,10 +91,10 @@ class Shifted(Term):
 
 @dataclass(frozen=True)
 class Gram:
-    """A positive semidefinite matrix. If it is given `bodies`, it vanishes on their constants."""
+    """A positive semidefinite matrix. If it is given `components`, it vanishes on their constants."""
 
     matrix: PETSc.Mat
-    bodies: ConnectedComponents | None = None
+    components: ConnectedComponents | None = None
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return times(self.matrix, self._varying(x))
