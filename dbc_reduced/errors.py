@@ -1,13 +1,19 @@
-"""The errors and warnings that users can catch."""
+"""The errors and warnings that users can catch, and the wording that their messages share."""
 
 import inspect
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """An argument or a file cannot be used. `subject` names it and `cause` says why."""
+    """An argument or a file cannot be used.
+
+    Args:
+        subject: the name of the argument, or the path of the file.
+        cause: why it cannot be used, and what to do about it.
+    """
 
     def __init__(self, subject: str, cause: str) -> None:
         super().__init__(subject, cause)
@@ -15,7 +21,7 @@ class InputError(ValueError):
         self.cause = cause
 
     def __str__(self) -> str:
-        return f"{self.subject}: {self.cause}"
+        return printable(f"{self.subject}: {self.cause}")
 
 
 class LinearSolveError(RuntimeError):
@@ -23,11 +29,26 @@ class LinearSolveError(RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended before its residual met the tolerance."""
+    """A solve ended without having converged."""
 
 
 class MeshWarning(UserWarning):
     """A mesh can be used, but its author should know how, or that it is too coarse."""
+
+
+def printable(text: str) -> str:
+    """The text as one line that is safe on a terminal: each control character is spelt out, as in \\x1b.
+
+    Names come from other people's files, and a terminal would obey an escape sequence in them.
+    """
+    return "".join(map(_spelt_out, text))
+
+
+def _spelt_out(character: str) -> str:
+    is_space = unicodedata.category(character) == "Zs"
+    if character.isprintable() or is_space:
+        return character
+    return character.encode("unicode_escape").decode()
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -45,6 +66,7 @@ def matching_name(word: str, known: Iterable[str]) -> str | None:
 
 
 def require_choice(subject: str, value: object, choices: Iterable[str]) -> None:
+    """Raise an `InputError` about `subject` unless `value` is one of the choices."""
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise InputError(
@@ -53,11 +75,19 @@ def require_choice(subject: str, value: object, choices: Iterable[str]) -> None:
 
 
 def warn_user(message: str, category: type[Warning]) -> None:
-    """A warning that points at the caller's own line, however deep in the package it arises."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        __package__,
-        "contextlib",
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Give a warning that points at the user's own line, however deep in the package it arises.
+
+    The user may have turned it into an error. So call this on all ranks, or inside `parallel.on_root`.
+    To warn from one rank anywhere else, call `parallel.warn_together` on all of them.
+    """
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and _is_ours(frame.f_globals.get("__name__", "")):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(printable(message), category, stacklevel=level)
+
+
+def _is_ours(module: str) -> bool:
+    """Our decorators put frames of contextlib between our own."""
+    return module.partition(".")[0] in (__package__, "contextlib")

@@ -16,6 +16,7 @@ def announce(text: str) -> None:
 
 @contextmanager
 def listening(listener: Callable[[str], None]) -> Iterator[None]:
+    """Inside the block, `listener` gets the name of each stage that is announced."""
     _listeners.append(listener)
     try:
         yield
@@ -23,24 +24,36 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         _listeners.remove(listener)
 
 
+class _Deferral:
+    """A handler of SIGINT that only notes the request."""
+
+    def __init__(self, insist: bool) -> None:
+        self.insist = insist
+        self.requested = threading.Event()
+
+    def __call__(self, *_: object) -> None:
+        if self.insist and self.requested.is_set():
+            raise KeyboardInterrupt
+        self.requested.set()
+
+
 @contextmanager
 def deferred_interrupt(*, insist: bool = True) -> Iterator[threading.Event]:
-    """Turn Ctrl-C into a flag. With `insist`, a second Ctrl-C raises at once."""
-    requested = threading.Event()
+    """Turn Ctrl-C into a flag. With `insist`, a second Ctrl-C raises at once.
 
-    def note(*_: object) -> None:
-        if insist and requested.is_set():
-            raise KeyboardInterrupt
-        requested.set()
-
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, note)
+    A request that an enclosing block has noted passes to this one. A handler of the user's own stays.
+    """
+    deferral = _Deferral(insist)
+    previous = signal.getsignal(signal.SIGINT)
+    is_ours = previous is signal.default_int_handler or isinstance(previous, _Deferral)
+    if not is_ours or threading.current_thread() is not threading.main_thread():
+        yield deferral.requested
+        return
+    signal.signal(signal.SIGINT, deferral)
+    if isinstance(previous, _Deferral) and previous.requested.is_set():
+        previous.requested.clear()
+        deferral.requested.set()
     try:
-        yield requested
+        yield deferral.requested
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, previous)
