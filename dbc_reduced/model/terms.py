@@ -1,4 +1,7 @@
-"""The terms of a cost, as functions of the owned nodal values. All ranks take part in each call."""
+"""The terms of a cost, with their first and second derivatives.
+
+A term is a function of a flat array: the nodal values that this rank owns. All ranks take part in each call.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -28,56 +31,77 @@ class Support(Enum):
 
 
 class Term(ABC):
+    """A real function of nodal values x.
+
+    Attributes:
+        quadratic: Its Hessian does not depend on x.
+        convex: It is known to be convex. False means only that nobody knows.
+        support: Where its Hessian acts.
+    """
+
     quadratic = False
-    convex = False  # known to be
+    convex = False
     support = Support.ANYWHERE
 
     @abstractmethod
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient."""
+        """Return the value and the gradient at x."""
 
     @abstractmethod
     def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The Hessian's action."""
+        """Return the Hessian at x, applied to the direction."""
 
     @abstractmethod
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
-        """The Hessian, as a weighted sum of matrices."""
+        """Return the Hessian at x as Σ wᵢ Hᵢ, in pairs of a weight wᵢ and a matrix Hᵢ."""
 
     def diagonal(self, x: np.ndarray) -> np.ndarray:
-        """Of the Hessian; an estimate will do."""
-        return sum(
-            (weight * matrix.getDiagonal().array for weight, matrix in self.hessians(x)), np.zeros(len(x))
-        )
+        """Return the Hessian's diagonal at x, or an estimate of it."""
+        diagonal = np.zeros(len(x))
+        for weight, matrix in self.hessians(x):
+            diagonal += weight * matrix.getDiagonal().array
+        return diagonal
 
     def density(self, points: np.ndarray) -> np.ndarray | float:
-        """Near these boundary points, a weight c for which ∫ c δu² resembles a scattered Hessian."""
+        """Return a weight c for which ∫ c δu² resembles a scattered Hessian near these boundary points."""
         return 0.0
 
 
 class Sum(Term):
+    """The sum of several terms."""
+
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = terms
         self.quadratic = all(term.quadratic for term in terms)
         self.convex = all(term.convex for term in terms)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, gradient), *others = (term.evaluate(x) for term in self.terms)
-        return sum((other[0] for other in others), value), sum((other[1] for other in others), gradient)
+        value = 0.0
+        gradient = np.zeros(len(x))
+        for term in self.terms:
+            term_value, term_gradient = term.evaluate(x)
+            value += term_value
+            gradient += term_gradient
+        return value, gradient
 
     def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return sum((term.hessian_action(x, direction) for term in self.terms), np.zeros(len(x)))
+        action = np.zeros(len(x))
+        for term in self.terms:
+            action += term.hessian_action(x, direction)
+        return action
 
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
         return [part for term in self.terms for part in term.hessians(x)]
 
 
 class Shifted(Term):
-    """term(x − offset)."""
+    """The function x ↦ term(x − offset)."""
 
     def __init__(self, term: Term, offset: np.ndarray) -> None:
-        self._term, self._offset = term, offset
-        self.quadratic, self.convex = term.quadratic, term.convex
+        self._term = term
+        self._offset = offset
+        self.quadratic = term.quadratic
+        self.convex = term.convex
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self._term.evaluate(x - self._offset)
@@ -91,21 +115,29 @@ class Shifted(Term):
 
 @dataclass(frozen=True)
 class Gram:
-    """A positive semidefinite matrix. If it is given `components`, it vanishes on their constants."""
+    """The matrix G of a squared norm or seminorm, x·Gx.
+
+    Attributes:
+        matrix: G, which is symmetric and positive semidefinite.
+        components: If they are given, G vanishes on functions that are constant on each of these
+            connected components. Such constants are then taken out of x first: on a small domain, the
+            rounding error of a stiffness matrix times a constant would drown the mass term.
+    """
 
     matrix: PETSc.Mat
     components: ConnectedComponents | None = None
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return times(self.matrix, self._varying(x))
+        """Return Gx."""
+        return times(self.matrix, self._without_constants(x))
 
     def square(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """x·Gx and Gx."""
-        product = times(self.matrix, varying := self._varying(x))
+        """Return x·Gx and Gx."""
+        varying = self._without_constants(x)
+        product = times(self.matrix, varying)
         return dot(self.matrix.comm.tompi4py(), varying, product), product
 
-    def _varying(self, x: np.ndarray) -> np.ndarray:
-        """On a small domain the rounding of G·constant would drown the mass term."""
+    def _without_constants(self, x: np.ndarray) -> np.ndarray:
         if self.components is None:
             return x
         columns = x.reshape(-1, self.matrix.getBlockSize())
@@ -114,67 +146,100 @@ class Gram:
 
 @dataclass
 class Quadratic(Term):
-    """½ Σ wᵢ z·Gᵢz − load·z + constant, with z = x − centre."""
+    """The function ½ Σ wᵢ z·Gᵢz − b·z + constant, of z = x − centre.
+
+    Attributes:
+        grams: The pairs of a weight wᵢ ≥ 0 and a matrix Gᵢ.
+        centre: None stands for zero.
+        linear: The vector b. None stands for zero.
+    """
 
     grams: Sequence[tuple[float, Gram]]
     centre: np.ndarray | None = None
-    load: np.ndarray | None = None
+    linear: np.ndarray | None = None
     constant: float = 0.0
     support: Support = Support.CELLS
-    quadratic = convex = True
+    quadratic = True
+    convex = True
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         z = x if self.centre is None else x - self.centre
-        value, gradient = self.constant, np.zeros(len(x))
+        value = self.constant
+        gradient = np.zeros(len(x))
         for weight, gram in self.grams:
             square, product = gram.square(z)
             value += weight * square / 2
             gradient += weight * product
-        if self.load is not None:
-            value -= dot(self.grams[0][1].matrix.comm.tompi4py(), self.load, z)
-            gradient -= self.load
+        if self.linear is not None:
+            comm = self.grams[0][1].matrix.comm.tompi4py()
+            value -= dot(comm, self.linear, z)
+            gradient -= self.linear
         return value, gradient
 
     def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return sum((weight * gram.apply(direction) for weight, gram in self.grams), np.zeros(len(x)))
+        action = np.zeros(len(x))
+        for weight, gram in self.grams:
+            action += weight * gram.apply(direction)
+        return action
 
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
         return [(weight, gram.matrix) for weight, gram in self.grams]
 
 
 class Integral(Term):
-    def __init__(self, form: ufl.Form, state: fd.Function) -> None:
-        """`state` is the Function that stands for the argument in `form`."""
-        self._x, self._direction = (fd.Function(state.function_space()) for _ in range(2))
-        self._form = ufl.replace(form, {state: self._x})
-        self._slope = derivative_of(self._form, self._x)
-        self._value = get_assembler(self._form)
-        self._gradient = self._slope and get_assembler(self._slope)
+    """A UFL functional, whose derivatives UFL derives.
 
-        steps = holds_under(self._form, self._x, ufl.classes.Condition)
-        self.quadratic = not steps and (self._slope is None or is_affine_in(self._slope, self._x))
-        in_cells = all(integral.integral_type() == "cell" for integral in form.integrals())
-        plain = not state.ufl_shape and not holds_under(form, state, ufl.classes.Derivative)
-        self.support = (Support.POINTWISE if plain else Support.CELLS) if in_cells else Support.FACETS
+    Args:
+        form: The functional.
+        state: The Function that stands for x in it.
+    """
+
+    def __init__(self, form: ufl.Form, state: fd.Function) -> None:
+        self._x = fd.Function(state.function_space())
+        self._direction = fd.Function(state.function_space())
+        functional = ufl.replace(form, {state: self._x})
+        self._derivative = derivative_of(functional, self._x)
+        self._value_assembler = get_assembler(functional)
+        self._gradient_assembler = _assembler_of(self._derivative)
+
+        has_jumps = holds_under(functional, self._x, ufl.classes.Condition)
+        has_affine_gradient = self._derivative is None or is_affine_in(self._derivative, self._x)
+        self.quadratic = has_affine_gradient and not has_jumps
+        self.support = _support_of(form, state)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         fill(self._x, x)
-        return float(self._value.assemble()), _assembled(self._gradient, len(x))
+        return float(self._value_assembler.assemble()), _assembled(self._gradient_assembler, len(x))
 
     def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         fill(self._x, x)
         fill(self._direction, direction)
-        return _assembled(self._action, len(x))
-
-    @cached_property
-    def _action(self) -> FormAssembler | None:
-        form = self._slope and derivative_of(self._slope, self._x, self._direction)
-        return form and get_assembler(form)
+        return _assembled(self._action_assembler, len(x))
 
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
         fill(self._x, x)
-        form = self._slope and derivative_of(self._slope, self._x)
+        form = self._second_derivative()
         return [] if form is None else [(1.0, fd.assemble(form, mat_type="aij").petscmat)]
+
+    @cached_property
+    def _action_assembler(self) -> FormAssembler | None:
+        return _assembler_of(self._second_derivative(self._direction))
+
+    def _second_derivative(self, direction: fd.Function | None = None) -> ufl.Form | None:
+        return None if self._derivative is None else derivative_of(self._derivative, self._x, direction)
+
+
+def _support_of(form: ufl.Form, state: fd.Function) -> Support:
+    if any(integral.integral_type() != "cell" for integral in form.integrals()):
+        return Support.FACETS
+    if state.ufl_shape or holds_under(form, state, ufl.classes.Derivative):
+        return Support.CELLS
+    return Support.POINTWISE
+
+
+def _assembler_of(form: ufl.Form | None) -> FormAssembler | None:
+    """None stands for a form that vanishes."""
+    return None if form is None else get_assembler(form)
 
 
 def _assembled(assembler: FormAssembler | None, size: int) -> np.ndarray:

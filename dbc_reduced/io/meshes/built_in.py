@@ -9,15 +9,11 @@ import firedrake as fd
 import numpy as np
 
 from ...errors import InputError, suggestion
-from ...fem.memory import machine_memory
-from ...fem.parallel import on_root
+from ...fem.memory import require_room_for_mesh
 from ...fem.sphere import rounded
 from .building import build
 from .cleaning import clean
 from .contents import Block, BoundarySet, MeshFile
-
-BYTES_PER_CELL = 900  # to build the mesh and solve on it, at degree 1
-MOST_CELLS = 2**31 // 16  # PETSc numbers the cells, faces, edges and vertices with 32 bits
 
 
 def _lshape(n: int, comm: Any) -> Any:
@@ -79,13 +75,6 @@ def built_in(source: str, degree: int, comm: Any) -> Any:
     least = 0 if family.round else 1
     if not re.fullmatch(r"[0-9]{1,30}", size) or int(size) < least:
         raise InputError("mesh", f"{source!r} needs a whole number of at least {least}, as in {name}:4")
-    cells = family.cells(int(size))
-    needed, available = cells * BYTES_PER_CELL * degree**family.dimension, on_root(comm, machine_memory)
-    if needed > available or cells > MOST_CELLS:
-        raise InputError(
-            "mesh",
-            f"{source} is too large: its {cells:.3g} cells need about {needed / 1e9:.3g} GB of memory, "
-            f"and the limits here are {available / 1e9:.3g} GB and {MOST_CELLS:.3g} cells",
-        )
+    require_room_for_mesh(source, family.cells(int(size)), family.dimension, degree, comm)
     mesh = family.make(int(size), comm)
     return rounded(mesh, degree) if family.round else mesh

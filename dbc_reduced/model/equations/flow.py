@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ...errors import InputError
 from ...fem.algebra import dot, flat, function_of, padded
 from ...fem.dofs import ConnectedComponents, Dofs
-from ...fem.memory import total_memory
+from ...fem.memory import available_memory
 from ...fem.nodal import at_nodes
 from ...fem.parallel import global_max
 from ...fem.quadrature import Quadrature
@@ -63,7 +63,7 @@ class Stokes(Equation):
             return
         count, (matrices, fill) = self.state_space.dim(), self.saddle_bytes if saddle else self.state_bytes
         needed = (self.rules.degree / 2) ** 2 * matrices * count + fill * count ** (4 / 3)
-        if needed > (available := total_memory(self.comm)):
+        if needed > (available := available_memory(self.comm)):
             raise InputError(
                 "method" if saddle else "mesh",
                 f"a 3D flow with {count:,} velocity unknowns needs about {needed / 2**30:.0f} GiB of memory"
