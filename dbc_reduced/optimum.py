@@ -5,20 +5,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from .fem.algebra import function_of
+from .fem.sensors import Readings
 from .history import CONVERGED, Iteration
 from .model.model import Model
-from .solution import Details, Solution
+from .solution import ControlDetails, Details, Solution, StateBoundDetails
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """A method's answer. Each array holds the values that this rank owns.
+
+    Attributes:
+        method: "reduced" or "mixed".
+        message: Why the method ended. Only `history.CONVERGED` stands for success.
+        x: The control's unknowns.
+        unknowns: The equation's unknowns w, whose first part is the state.
+        adjoint: The multiplier of the equation, in the space of w.
+        extension: Eg, in the space of g.
+        multiplier: That of the bounds on x, which may stand for bounds on the state.
+        state_multiplier: That of the bounds on the state, at the nodes that are not controlled.
+        cost: J.
+        penalty: Its regularisation term, λ/2 ‖g‖².
+        pde_solves, extension_solves: As in `Solution`.
+        factorisations: What a later solve may borrow.
+    """
+
     method: str
     message: str
     x: np.ndarray
     unknowns: np.ndarray
     adjoint: np.ndarray
     extension: np.ndarray
-    multiplier: np.ndarray  # of the bounds on x, which may stand for bounds on the state
+    multiplier: np.ndarray
     state_multiplier: np.ndarray
     cost: float
     penalty: float
@@ -27,74 +45,96 @@ class Optimum:
     factorisations: tuple[object, ...] = ()
 
 
-def package(model: Model, outcome: Optimum, history: list[Iteration]) -> Solution:
-    equation, control, bounds = model.equation, model.control, model.state_bounds
-    boundary, states, state = equation.boundary, equation.state_space, outcome.unknowns[: equation.state_size]
+def package(model: Model, optimum: Optimum, history: list[Iteration]) -> Solution:
+    """Turn a method's arrays into the Functions and figures of a `Solution`."""
+    equation = model.equation
+    boundary = equation.boundary
+    control = model.control
+    state = optimum.unknowns[: equation.state_size]
     for objective in model.objectives:
         objective.confirm(state)
-    amplitude, multiplier = (control.numbering.apply(values) for values in (outcome.x, outcome.multiplier))
-    active = control.nodal_mask & [amplitude <= control.nodal_lower, amplitude >= control.nodal_upper]
-    g = np.where(
-        boundary.per_component(boundary.control_nodes),
-        control.prolongation.apply(outcome.x),
-        outcome.extension,
-    )
 
-    message, figures, state_multiplier = outcome.message, {}, None
-    if bounds is not None:
+    g = control.prolongation.apply(optimum.x)
+    extended_control = np.where(boundary.per_component(boundary.control_nodes), g, optimum.extension)
+    amplitude = control.numbering.apply(optimum.x)
+    at_lower = control.nodal_mask & (amplitude <= control.nodal_lower)
+    at_upper = control.nodal_mask & (amplitude >= control.nodal_upper)
+    multiplier = control.numbering.apply(optimum.multiplier)
+
+    message = optimum.message
+    state_multiplier = None
+    if (bounds := model.state_bounds) is not None:
         # At a control node a multiplier belongs to the state's bound, unless the control's own is reached.
-        of_state = np.where(
-            multiplier > 0, (state <= bounds.lower) & ~active[0], (state >= bounds.upper) & ~active[1]
-        )
-        of_state &= equation.controlled
-        measure = outcome.state_multiplier - np.where(of_state & control.nodal_distinct, multiplier, 0)
-        state_multiplier, multiplier = (
-            function_of(states, measure, "state_multiplier"),
-            multiplier * ~of_state,
-        )
-        figures["state_violation"] = bounds.violation(state)
-        if message != CONVERGED and figures["state_violation"] > 0:
+        at_state_lower = (state <= bounds.lower) & ~at_lower
+        at_state_upper = (state >= bounds.upper) & ~at_upper
+        of_state = equation.controlled & np.where(multiplier > 0, at_state_lower, at_state_upper)
+        values = optimum.state_multiplier - np.where(of_state & control.nodal_distinct, multiplier, 0)
+        state_multiplier = function_of(equation.state_space, values, "state_multiplier")
+        multiplier = np.where(of_state, 0, multiplier)
+        if message != CONVERGED and bounds.violation(state) > 0:
             message += f"; {bounds.worst(state)}"
 
-    at_control = {
-        "controlled": control.nodal_mask,
-        "lower": control.nodal_lower,
-        "upper": control.nodal_upper,
-    }
-    at_control |= {} if control.frame is None else {"amplitude": amplitude}
-    at_state = {} if model.nodal_target is None else {"target": model.nodal_target}
-    at_state |= {} if bounds is None else {"state_lower": bounds.lower, "state_upper": bounds.upper}
-    inputs = {name: function_of(control.space, values, name) for name, values in at_control.items()}
-    inputs |= {name: function_of(states, values, name) for name, values in at_state.items()}
-    if boundary.nodes.tied:
-        inputs["distinct"] = function_of(boundary.scalars, boundary.nodes.distinct, "distinct")
-    inputs |= equation.fields(outcome.unknowns)
-    readings = [found for objective in model.objectives if (found := objective.readings(state)) is not None]
     return Solution(
-        state=function_of(states, state, "state"),
-        control=function_of(boundary.space, g, "control"),
-        adjoint=function_of(states, outcome.adjoint[: equation.state_size], "adjoint"),
+        state=function_of(equation.state_space, state, "state"),
+        control=function_of(boundary.space, extended_control, "control"),
+        adjoint=function_of(equation.state_space, optimum.adjoint[: equation.state_size], "adjoint"),
         multiplier=function_of(control.space, multiplier, "multiplier"),
-        active_lower=function_of(control.space, active[0], "active_lower"),
-        active_upper=function_of(control.space, active[1], "active_upper"),
-        history=tuple(history),
-        cost=outcome.cost,
-        converged=outcome.message == CONVERGED,
-        residual=history[-1].residual,
-        iterations=history[-1].iteration,
-        pde_solves=outcome.pde_solves,
-        method=outcome.method,
-        lam=model.lam,
-        message=message,
-        pressure=inputs.pop("pressure", None),
+        active_lower=function_of(control.space, at_lower, "active_lower"),
+        active_upper=function_of(control.space, at_upper, "active_upper"),
+        pressure=equation.pressure(optimum.unknowns),
         state_multiplier=state_multiplier,
-        extension_solves=outcome.extension_solves,
-        _details=Details(
-            inputs,
-            outcome.penalty,
-            figures | equation.constants(),
-            readings[0] if readings else None,
-            model.matrices.norms(state),
-            outcome.factorisations,
-        ),
+        cost=optimum.cost,
+        lam=model.lam,
+        method=optimum.method,
+        converged=optimum.message == CONVERGED,
+        residual=history[-1].residual,
+        message=message,
+        iterations=history[-1].iteration,
+        pde_solves=optimum.pde_solves,
+        extension_solves=optimum.extension_solves,
+        history=tuple(history),
+        _details=_details(model, optimum, state, amplitude),
     )
+
+
+def _details(model: Model, optimum: Optimum, state: np.ndarray, amplitude: np.ndarray) -> Details:
+    equation = model.equation
+    boundary = equation.boundary
+    control = model.control
+    control_details = ControlDetails(
+        controlled=function_of(control.space, control.nodal_mask, "controlled"),
+        lower=function_of(control.space, control.nodal_lower, "lower"),
+        upper=function_of(control.space, control.nodal_upper, "upper"),
+        amplitude=None if control.frame is None else function_of(control.space, amplitude, "amplitude"),
+    )
+    target = None
+    if model.nodal_target is not None:
+        target = function_of(equation.state_space, model.nodal_target, "target")
+    state_bounds = None
+    if (bounds := model.state_bounds) is not None:
+        state_bounds = StateBoundDetails(
+            lower=function_of(equation.state_space, bounds.lower, "state_lower"),
+            upper=function_of(equation.state_space, bounds.upper, "state_upper"),
+            violation=bounds.violation(state),
+        )
+    distinct = None
+    if boundary.nodes.tied:
+        distinct = function_of(boundary.scalars, boundary.nodes.distinct, "distinct")
+    return Details(
+        control=control_details,
+        penalty=optimum.penalty,
+        target=target,
+        state_bounds=state_bounds,
+        walls=equation.wall_reaction(optimum.unknowns),
+        distinct=distinct,
+        readings=_readings(model, state),
+        norms=model.matrices.norms(state),
+        factorisations=optimum.factorisations,
+    )
+
+
+def _readings(model: Model, state: np.ndarray) -> Readings | None:
+    for objective in model.objectives:
+        if (readings := objective.readings(state)) is not None:
+            return readings
+    return None

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from .fem.sensors import Readings
 from .fem.spaces import h1_parts
 from .fem.tags import Tags
 from .fem.tape import private_tape
-from .fem.traction import force_on
+from .fem.traction import WallReaction, force_on
 from .history import Iteration
 
 if TYPE_CHECKING:
@@ -26,39 +26,142 @@ OPTIONAL_FIELDS = ("pressure", "state_multiplier")
 
 
 @dataclass(frozen=True)
-class Details:
-    """What summaries, pictures and files need beside the public attributes.
+class ControlDetails:
+    """Where the control acts, and its bounds. The Functions are in the space of `Solution.multiplier`.
 
     Attributes:
-        inputs: controlled, lower and upper, in the multiplier's space. Where they apply also: amplitude, in
-            that space; target, state_lower, state_upper and reaction, in the state's; and the scalar masks
-            held (controlled or fixed) and distinct (one of the nodes that a seam ties together).
-        numbers: where they apply, state_violation and viscosity.
-        norms: ‖u‖ and ‖∇u‖, if they are known.
+        controlled: 1 at the control nodes, and 0 at the others.
+        lower, upper: The bounds, which are infinite where there is none.
+        amplitude: The control's amplitude, if the problem has a `direction`.
     """
 
-    inputs: dict[str, fd.Function]
+    controlled: fd.Function
+    lower: fd.Function
+    upper: fd.Function
+    amplitude: fd.Function | None = None
+
+
+@dataclass(frozen=True)
+class StateBoundDetails:
+    """The bounds on the state.
+
+    Attributes:
+        lower, upper: In the state's space. They are infinite where there is none.
+        violation: The most by which the state misses them.
+    """
+
+    lower: fd.Function
+    upper: fd.Function
+    violation: float
+
+
+@dataclass(frozen=True)
+class Details:
+    """What summaries, pictures and files need beside the public attributes. None stands for "has none".
+
+    Attributes:
+        control: Where the control acts, and its bounds.
+        penalty: The regularisation term λ/2 ‖g‖² of the cost.
+        target: Its values at the nodes of the state.
+        state_bounds: The bounds on the state.
+        walls: What the forces of a flow are computed from.
+        distinct: On a periodic mesh, 1 at one of each set of nodes that are tied, and 0 at the rest of it.
+        readings: The sensors, and the state's values at them.
+        norms: ‖u‖ and ‖∇u‖ in L2, unless they must be computed again.
+        factorisations: What a later solve may borrow, if it starts from this solution.
+    """
+
+    control: ControlDetails
     penalty: float
-    numbers: dict[str, float] = field(default_factory=dict)
+    _: KW_ONLY
+    target: fd.Function | None = None
+    state_bounds: StateBoundDetails | None = None
+    walls: WallReaction | None = None
+    distinct: fd.Function | None = None
     readings: Readings | None = None
     norms: tuple[float, float] | None = None
     factorisations: tuple[object, ...] = ()
 
+    # BEGIN TEMPORARY: views under the names that saved files use. They go once io/ has its own.
+    @property
+    def inputs(self) -> dict[str, fd.Function]:
+        control, bounds, walls = self.control, self.state_bounds, self.walls
+        named = {
+            "controlled": control.controlled,
+            "lower": control.lower,
+            "upper": control.upper,
+            "amplitude": control.amplitude,
+            "target": self.target,
+            "state_lower": bounds and bounds.lower,
+            "state_upper": bounds and bounds.upper,
+            "distinct": self.distinct,
+            "reaction": walls and walls.reaction,
+            "held": walls and walls.dirichlet,
+        }
+        return {name: function for name, function in named.items() if function is not None}
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        numbers = {}
+        if self.state_bounds is not None:
+            numbers["state_violation"] = self.state_bounds.violation
+        if self.walls is not None:
+            numbers["viscosity"] = self.walls.viscosity
+        return numbers
+
+
+_typed_init = Details.__init__
+
+
+def _init_from_names(self: Details, *arguments: Any, **keywords: Any) -> None:
+    if not (arguments and isinstance(arguments[0], dict)):
+        return _typed_init(self, *arguments, **keywords)
+    given = dict(zip(("inputs", "penalty", "numbers", "readings", "norms"), arguments, strict=False))
+    given |= keywords
+    inputs, numbers = given.pop("inputs"), given.pop("numbers", {})
+    if "state_lower" in inputs:
+        violation = numbers.get("state_violation", 0.0)
+        given["state_bounds"] = StateBoundDetails(inputs["state_lower"], inputs["state_upper"], violation)
+    if "reaction" in inputs:
+        given["walls"] = WallReaction(numbers.get("viscosity", 1.0), inputs["reaction"], inputs["held"])
+    control = ControlDetails(*map(inputs.get, ("controlled", "lower", "upper", "amplitude")))
+    _typed_init(self, control, target=inputs.get("target"), distinct=inputs.get("distinct"), **given)
+
+
+Details.__init__ = _init_from_names  # type: ignore[method-assign]
+# END TEMPORARY
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The fields are `Function`s.
+    """What `solve` returns: the optimal control and its state, and how the solve went.
+
+    Look at `converged` first. If it is False, the fields are those of the best iterate.
 
     Attributes:
-        control: g at the control nodes, and its extension Eg at the others.
-        adjoint: the multiplier of the state equation; for Poisson's, the φ of the paper's system.
-        multiplier: ∂J/∂gᵢ at the control nodes: ≥ 0 at the lower bound, ≤ 0 at the upper.
-        active_lower, active_upper: 1 at the control nodes on that bound, 0 at all others.
-        pressure: of a flow.
-        state_multiplier: of the state's bounds, per node: ≥ 0 at the upper bound, ≤ 0 at the lower.
-        message: why the solve ended.
-        seconds: from the built mesh to the solution.
-        estimate: of the H1 error; set by `adapt`.
+        state: The Function u. In a flow it is the velocity.
+        control: A Function that is g at the control nodes, and the extension Eg at the others.
+        adjoint: A Function: the multiplier of the state equation. For Poisson's equation it is the φ of
+            Karkulik's mixed system.
+        multiplier: A Function that is ∂J/∂gᵢ at the control nodes: ≥ 0 at the lower bound, ≤ 0 at the upper.
+        active_lower: A Function that is 1 at the control nodes on the lower bound, and 0 at all others.
+        active_upper: The same for the upper bound.
+        pressure: The Function p of a flow, and otherwise None.
+        state_multiplier: With bounds on the state, a Function that holds their multiplier at each node:
+            ≥ 0 at the upper bound, ≤ 0 at the lower. Otherwise None.
+        cost: The value of J.
+        lam: The regularisation parameter λ.
+        method: "reduced" or "mixed".
+        converged: Whether the solve met its tolerance.
+        residual: The last value of the error measure that `tol` is compared with.
+        message: Why the solve ended.
+        iterations: The number of the optimiser's iterations.
+        pde_solves: The number of linear solves with the state's operator: forward, Newton step, tangent
+            or adjoint. For the mixed method, the number of saddle-point solves.
+        extension_solves: The number of solves for an extension Eg that only the control norm needs.
+        history: One entry for each iterate, with `iteration`, `cost`, `residual`, `active` and `pde_solves`.
+        seconds: The time from the built mesh to the solution, with assembly and factorisation.
+        estimate: From `adapt`, the estimate of the state's error in H1. Otherwise None.
     """
 
     state: fd.Function = field(repr=False)
@@ -85,18 +188,13 @@ class Solution:
 
     @private_tape()
     def summary(self) -> dict[str, Any]:
-        """The figures that `dbc-reduced --json` prints."""
-        details, space = self._details, self.state.function_space()
-        comm, inputs = space.mesh().comm, details.inputs
-        counted, repeats = flat(inputs["controlled"]) > 0, 0
-        if "distinct" in inputs:
-            distinct = flat(inputs["distinct"]) > 0
-            counted &= np.repeat(distinct, self.multiplier.function_space().block_size)
-            repeats = global_count(comm, ~distinct) * space.block_size
-        values, norms = (
-            flat(inputs.get("amplitude", self.control))[counted],
-            details.norms or h1_parts(self.state),
-        )
+        """Return the figures that `dbc-reduced solve --json` prints, by their keys."""
+        details = self._details
+        comm = self.state.function_space().mesh().comm
+        counted = self._distinct_control_values()
+        amplitude = details.control.amplitude
+        control_values = flat(self.control if amplitude is None else amplitude)[counted]
+        state_l2, gradient_l2 = details.norms or h1_parts(self.state)
         figures = {
             "method": self.method,
             "lam": self.lam,
@@ -105,12 +203,12 @@ class Solution:
             "cost": self.cost,
             "tracking_cost": self.cost - details.penalty,
             "control_cost": details.penalty,
-            "state_l2": norms[0],
-            "state_h1": math.hypot(*norms),
-            "control_min": -global_max(comm, -values),
-            "control_max": global_max(comm, values),
-            "dofs": int(space.dim()) - repeats,
-            "control_dofs": comm.allreduce(len(values)),
+            "state_l2": state_l2,
+            "state_h1": math.hypot(state_l2, gradient_l2),
+            "control_min": -global_max(comm, -control_values),
+            "control_max": global_max(comm, control_values),
+            "dofs": self._distinct_state_count(),
+            "control_dofs": global_count(comm, counted),
             "active_lower": global_count(comm, flat(self.active_lower)[counted]),
             "active_upper": global_count(comm, flat(self.active_upper)[counted]),
             "residual": self.residual,
@@ -118,38 +216,63 @@ class Solution:
             "pde_solves": self.pde_solves,
             "seconds": self.seconds,
         }
-        optional = {
-            "estimate": self.estimate,
-            "extension_solves": self.extension_solves,
-            "state_violation": details.numbers.get("state_violation"),
-            "misfit": details.readings and details.readings.misfit,
-        }
-        return figures | {name: value for name, value in optional.items() if value is not None}
+        if self.estimate is not None:
+            figures["estimate"] = self.estimate
+        figures["extension_solves"] = self.extension_solves
+        if details.state_bounds is not None:
+            figures["state_violation"] = details.state_bounds.violation
+        if details.readings is not None:
+            figures["misfit"] = details.readings.misfit
+        return figures
+
+    def _distinct_control_values(self) -> np.ndarray:
+        """Return a mask of the control's values, in which those that a periodic seam ties count once."""
+        counted = flat(self._details.control.controlled) > 0
+        if self._details.distinct is not None:
+            components = self.multiplier.function_space().block_size
+            counted &= np.repeat(flat(self._details.distinct) > 0, components)
+        return counted
+
+    def _distinct_state_count(self) -> int:
+        space = self.state.function_space()
+        if self._details.distinct is None:
+            return int(space.dim())
+        repeated_nodes = global_count(space.mesh().comm, flat(self._details.distinct) == 0)
+        return int(space.dim()) - repeated_nodes * space.block_size
 
     @private_tape()
     def force(self, tags: Tags) -> np.ndarray:
-        """The force of a flow on those parts of the boundary: −∫(ν∇u − pI)n, with n out of the fluid."""
-        if self.pressure is None:
+        """Return the force of a flow on parts of the boundary: −∫(ν∇u − pI)n, with n out of the fluid.
+
+        Args:
+            tags: The name or number of a boundary part, or several of them.
+        """
+        if self.pressure is None or self._details.walls is None:
             raise InputError("force", "needs a flow: the equation stokes or navier-stokes")
-        inputs, viscosity = self._details.inputs, self._details.numbers["viscosity"]
-        return force_on(tags, self.state, self.pressure, viscosity, inputs["reaction"], inputs["held"])
+        return force_on(tags, self.state, self.pressure, self._details.walls)
 
     def plot(self) -> "Figure | None":
-        """A Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
+        """Return a Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
         from .plot.solution import overview
 
         return overview(self)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a Firedrake checkpoint file that `dbc.load` reads back."""
+        """Write a Firedrake checkpoint file that `dbc.load` reads back.
+
+        Args:
+            path: The file's name, such as "solution.h5". An existing file is replaced.
+        """
         from .io.saved.checkpoint import save
 
         save(self, path)
 
 
 def details_of(solution: Solution) -> Details:
+    """Return the part of a solution that only this package reads."""
     return solution._details
 
 
 def without_factorisations(solution: Solution) -> Solution:
+    """Return the same solution, without the factors that it keeps for a later solve."""
     return replace(solution, _details=replace(solution._details, factorisations=()))

@@ -20,6 +20,7 @@ from ...fem.dofs import Dofs
 from ...fem.nodal import checked_coefficient
 from ...fem.parallel import global_count, global_max
 from ...fem.quadrature import Quadrature
+from ...fem.traction import WallReaction
 from ..statement import Statement
 
 
@@ -149,13 +150,13 @@ class Equation(ABC):
         """The power that viscosity takes from a flow."""
         return None
 
-    def fields(self, w: np.ndarray) -> dict[str, fd.Function]:
-        """What a solution keeps of the unknowns, beside the state."""
-        return {}
+    def pressure(self, w: np.ndarray) -> fd.Function | None:
+        """Return the pressure of a flow."""
+        return None
 
-    def constants(self) -> dict[str, float]:
-        """What a solution keeps of the coefficients."""
-        return {}
+    def wall_reaction(self, w: np.ndarray) -> WallReaction | None:
+        """Return what the forces of a flow are computed from."""
+        return None
 
 
 SCALAR_KEYWORDS = frozenset({"state_lower", "state_upper", "measurements"})

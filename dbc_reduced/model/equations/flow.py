@@ -16,6 +16,7 @@ from ...fem.nodal import at_nodes
 from ...fem.parallel import global_max
 from ...fem.quadrature import Quadrature
 from ...fem.spaces import nodes_on
+from ...fem.traction import WallReaction
 from ...fem.workarounds import Parameter
 from ..statement import Statement
 from .equation import CONTINUOUS_KEYWORDS, Equation, NullMode, boundary_of, source_of
@@ -74,21 +75,18 @@ class Stokes(Equation):
     def dissipation(self, u: Expr) -> ufl.Form:
         return Parameter(self._viscosity / 2) * ufl.grad(u) ** 2 * self.rules.for_stiffness()
 
-    def fields(self, w: np.ndarray) -> dict[str, fd.Function]:
-        """With the momentum residual, which at a held node is the wall's force on the fluid."""
+    def pressure(self, w: np.ndarray) -> fd.Function:
+        return function_of(self._pressures, w[self.state_size :], "pressure")
+
+    def wall_reaction(self, w: np.ndarray) -> WallReaction:
         unknowns, test = function_of(self.space, w), fd.TestFunction(self.space)
         residual = flat(fd.assemble(self.residual(unknowns, test, unknowns)))
         held = self.boundary.control_nodes | self.boundary.fixed_nodes
-        return {
-            "pressure": function_of(self._pressures, w[self.state_size :], "pressure"),
-            "reaction": function_of(
-                self.state_space, (residual * self.dirichlet)[: self.state_size], "reaction"
-            ),
-            "held": function_of(self.boundary.scalars, held, "held"),
-        }
-
-    def constants(self) -> dict[str, float]:
-        return {"viscosity": self._viscosity}
+        return WallReaction(
+            self._viscosity,
+            function_of(self.state_space, (residual * self.dirichlet)[: self.state_size], "reaction"),
+            function_of(self.boundary.scalars, held, "held"),
+        )
 
     def _closed_bodies(self) -> list[NullMode]:
         """Without an outflow the pressure has a free constant, and the net flux must vanish."""
