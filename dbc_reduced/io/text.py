@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from ..errors import InputError, suggestion
+from .inputs import note_input
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,6 +25,7 @@ def require_file(path: Path) -> None:
 
 def read_bytes(path: Path) -> bytes:
     require_file(path)
+    note_input(path)
     try:
         return path.read_bytes()
     except OSError as error:
