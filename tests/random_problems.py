@@ -1,4 +1,7 @@
-"""Seeded random problems of every kind. Their data are Functions and Parameters, so they share kernels."""
+"""Seeded random problems of each kind, on which the two methods must agree.
+
+Their data are Functions and Parameters, so they share kernels. `hard_problems` has harder ones.
+"""
 
 from functools import cache
 

@@ -1,142 +1,30 @@
-"""Optima on square:16 for the target x(1 − y) − 0.35, from an independent NumPy solver."""
+"""Optima from independent dense solvers, each with the options of `dbc-reduced solve` and its JSON figures.
 
-KEYS = ("cost", "state_l2", "state_h1", "control_min", "control_max", "control_dofs")
+A case may also say `most_solves`, the most PDE solves that the reduced method may take, and
+`"or": "not converged"`, where rounding leaves the optimum undetermined.
+"""
 
-# options: the values of KEYS
-REFERENCE = {
-    "--lam 1": (0.0251038329, 0.05240977092, 0.07521077867, -0.07724141541, -0.006543371433, 64),
-    "--lam 1 --lower 0": (0.02887825342, 0.00895168229, 0.02782933088, 0, 0.03070571518, 64),
-    "--lam 1e-2": (0.003056134276, 0.2173193319, 0.7260268967, -0.3432836985, 0.4877914778, 64),
-    "--lam 1e-2 --lower 0": (0.02417165048, 0.09315787968, 0.3986752558, 0, 0.4523785825, 64),
-    "--lam 1e-6": (3.680743383e-07, 0.2420942986, 0.8517853747, -0.3500873227, 0.6497965921, 64),
-    "--lam 1e-6 --lower 0": (0.02308456435, 0.1115421793, 0.5697724531, 0, 0.6498247584, 64),
-    "--lam 1e-2 --lower -0.1 --upper 0.2": (0.01341288276, 0.0872157461, 0.3597839915, -0.1, 0.2, 64),
-    "--lam 1e-2 --lower 0.3*x-0.2 --upper 0.1+0.2*y": (
-        0.01578544471,
-        0.1010461077,
-        0.3626201909,
-        -0.2,
-        0.1716380875,
-        64,
-    ),
-    "--lam 1e-2 --source 10*x*y": (
-        0.00477308626,
-        0.2231034798,
-        0.9113341894,
-        -0.4603402501,
-        0.4539981198,
-        64,
-    ),
-    "--lam 1e-2 --source 10*x*y --lower -0.3": (
-        0.006828273854,
-        0.1787889305,
-        0.8260237289,
-        -0.3,
-        0.4466883153,
-        64,
-    ),
-    "--lam 1e-2 --control-norm seminorm": (
-        0.002817844252,
-        0.2192994578,
-        0.7323996816,
-        -0.3466454551,
-        0.4918445765,
-        64,
-    ),
-    "--lam 1e-2 --control-norm seminorm --lower -0.1": (
-        0.01213571721,
-        0.1169717725,
-        0.5020401438,
-        -0.1,
-        0.4734501865,
-        64,
-    ),
-    "--lam 1e-2 --control-norm l2": (
-        0.00202062135,
-        0.2256600762,
-        0.8434582019,
-        -0.3371530118,
-        0.54660788,
-        64,
-    ),
-    "--lam 1e-2 --control-norm l2 --lower -0.1": (
-        0.01149407461,
-        0.125261907,
-        0.6097981986,
-        -0.1,
-        0.5463527819,
-        64,
-    ),
-    "--lam 1e-2 --control-norm slobodeckij": (
-        0.01292816965,
-        0.1434092105,
-        0.4029355167,
-        -0.249703483,
-        0.1628424046,
-        64,
-    ),
-    "--lam 1e-2 --control-norm slobodeckij --lower -0.1": (
-        0.01707955725,
-        0.07504654094,
-        0.2613706459,
-        -0.1,
-        0.1633488772,
-        64,
-    ),
-    "--lam 1e-2 --control-norm l2 --robin 1e-1": (
-        0.00263943441,
-        0.2205325648,
-        0.7520454356,
-        -0.3785329295,
-        0.5644206663,
-        64,
-    ),
-    "--lam 1e-2 --control-norm l2 --robin 1e-3": (
-        0.002027216621,
-        0.2256017809,
-        0.8387018538,
-        -0.3374830309,
-        0.5490356961,
-        64,
-    ),
-    "--lam 1e-2 --control-on bottom,right": (
-        0.007942052038,
-        0.1925990494,
-        0.7505073759,
-        -0.5027458039,
-        0.4761390545,
-        33,
-    ),
-    "--lam 1e-2 --control-on bottom --fixed left,top=0.1*y": (
-        0.03530147029,
-        0.1077714577,
-        0.5372471978,
-        -0.2985528919,
-        0.4118071935,
-        16,
-    ),
-    "--lam 1e-2 --control-on bottom --control-norm l2": (
-        0.01225992538,
-        0.1804968527,
-        0.7059538135,
-        -0.7522473184,
-        0.5542275164,
-        17,
-    ),
-    "--lam 1e-2 --fixed top=0.2 --control-norm l2": (
-        0.01721482287,
-        0.205820955,
-        1.822686204,
-        -0.782513407,
-        0.546436,
-        47,
-    ),
-    "--lam 1e-2 --observe x<0.5": (
-        0.00119625807,
-        0.1870031275,
-        0.3938192861,
-        -0.3394674931,
-        0.03827442462,
-        64,
-    ),
-}
+import json
+
+import numpy as np
+from helpers import ROOT
+
+GROUPS = json.loads((ROOT / "tests/data/reference_values.json").read_text(encoding="utf-8"))
+CASES = {f"{group} {k}": case for group, cases in GROUPS.items() for k, case in enumerate(cases, 1)}
+
+
+def names_in(*groups):
+    return [f"{group} {k + 1}" for group in groups for k in range(len(GROUPS[group]))]
+
+
+def arguments(options, folder):
+    """The command line for these options. The sensors go into a file in the folder."""
+    for name, value in options.items():
+        if name == "measurements":
+            np.savetxt(folder / "sensors.csv", value, delimiter=",", header="x,y,value", comments="")
+            value = folder / "sensors.csv"
+        if value is True:
+            yield f"--{name}"
+        else:
+            for entry in value if isinstance(value, list) else [value]:
+                yield from (f"--{name}", entry)

@@ -1,6 +1,7 @@
-"""Converged means within 1e-6 of the discrete optimum, which the mixed method gives."""
+"""Converged means within 1e-6 of the discrete optimum, by the mixed method or the dense reference."""
 
 import pytest
+from hard_problems import hard_case, trial
 from random_problems import KINDS
 
 import dbc_reduced as dbc
@@ -25,3 +26,10 @@ def test_lbfgsb_takes_further_limits_too(kind):
 def test_an_optimum_at_the_level_of_rounding(kind, seed):
     comparison = dbc.compare(KINDS[kind](seed))
     assert comparison.agree and comparison.differences["state"] < 3e-7, comparison
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+@pytest.mark.parametrize("seed", range(40))
+def test_a_hard_problem_is_solved_as_promised(seed, method):
+    outcome = trial(hard_case(seed), method)
+    assert outcome.converged and outcome.error is not None and not outcome.wrong, str(outcome)

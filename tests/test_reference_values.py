@@ -1,14 +1,54 @@
+"""Each solver finds the optima of `reference_values`."""
+
 import pytest
-from helpers import TARGET
-from reference_values import KEYS, REFERENCE
+from reference_values import CASES, arguments, names_in
 
-SOLVERS = ("--optimizer preconditioned", "--optimizer lbfgsb", "--method mixed")
+POISSON = names_in("poisson")
+EQUATIONS = names_in("advection and reaction", "flow", "state bounds", "measurements", "discretisations")
+HARD = names_in("ill-conditioned", "tiny lam")
+NODAL = ("control_min", "control_max")
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("options", REFERENCE)
-def test_matches_the_independent_solver(cli, options, solver):
-    run = cli(f"solve --mesh square:16 {TARGET} {options} {solver} --json")
-    assert (run.status, run.err) == (0, "")
-    assert run.json["converged"] and run.json["dofs"] == 545
-    assert [run.json[key] for key in KEYS] == pytest.approx(REFERENCE[options], rel=1e-6, abs=1e-14)
+def solve(cli, name, solver, folder):
+    return cli(f"solve --json {solver}", *arguments(CASES[name]["options"], folder))
+
+
+def require_six_digits(run, name):
+    assert (run.status, run.err) == (0, "") and run.json["converged"]
+    for key, value in CASES[name]["expected"].items():
+        assert run.json[key] == pytest.approx(value, rel=1e-6, abs=1e-14 if key in NODAL else 0), key
+
+
+@pytest.mark.parametrize("solver", ["--optimizer preconditioned", "--optimizer lbfgsb", "--method mixed"])
+@pytest.mark.parametrize("name", POISSON)
+def test_poisson_s_equation(cli, tmp_path, name, solver):
+    require_six_digits(solve(cli, name, solver, tmp_path), name)
+
+
+@pytest.mark.parametrize("solver", ["--tol 1e-10", "--method mixed"])
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_the_other_equations(cli, tmp_path, name, solver):
+    require_six_digits(solve(cli, name, solver, tmp_path), name)
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_the_default_tolerance_keeps_its_promise(cli, tmp_path, name):
+    """It is relative to the whole field, so a nodal value near zero has fewer digits of its own."""
+    run = solve(cli, name, "", tmp_path)
+    assert (run.status, run.err) == (0, "") and run.json["converged"]
+    expected = CASES[name]["expected"]
+    size = max(-expected["control_min"], expected["control_max"])
+    for key, value in expected.items():
+        assert abs(run.json[key] - value) <= 1e-6 * (size if key in NODAL else value), key
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+@pytest.mark.parametrize("name", HARD)
+def test_hard_problems(cli, tmp_path, name, method):
+    run = solve(cli, name, f"--method {method}", tmp_path)
+    if CASES[name].get("or") == "not converged" and not run.json["converged"]:
+        assert run.status == 1
+    else:
+        require_six_digits(run, name)
+    if method == "reduced" and "most_solves" in CASES[name]:
+        assert run.json["pde_solves"] <= CASES[name]["most_solves"]
