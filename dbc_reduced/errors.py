@@ -1,6 +1,8 @@
 """The errors and warnings that users can catch, and the wording that their messages share."""
 
+import errno
 import inspect
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterable
@@ -34,6 +36,27 @@ class ConvergenceWarning(UserWarning):
 
 class MeshWarning(UserWarning):
     """A mesh can be used, but its author should know how, or that it is too coarse."""
+
+
+_PETSC_ERR_MEM = 55
+# How the dynamic loader, C and C++ put it. Python passes their words on in errors of other kinds.
+_ALLOCATION_FAILED = re.compile("failed to map segment|cannot allocate memory|bad_alloc", re.IGNORECASE)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the error, or one that it was raised from, means that an allocation failed.
+
+    An `InputError` never does: its author has found a better cause.
+    """
+    if isinstance(error, InputError):
+        return False
+    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_ERR_MEM:
+        return True
+    if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+        return True
+    if isinstance(error, ImportError | OSError | RuntimeError) and _ALLOCATION_FAILED.search(str(error)):
+        return True
+    return error.__cause__ is not None and is_out_of_memory(error.__cause__)
 
 
 def printable(text: str) -> str:

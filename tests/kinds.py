@@ -1,15 +1,18 @@
 """A small problem of each kind that a file must hold. tests/data/solution_v2_*.h5 are their solutions."""
 
+from dataclasses import replace
+from functools import cache
+
 import firedrake as fd
 import numpy as np
-from helpers import mesh_named
+from helpers import ROOT, mesh_named
 from mesh_files import gmsh_text, grid
 
 import dbc_reduced as dbc
 from dbc_reduced.fem.cells import SHAPES, facets_of
 from dbc_reduced.fem.spaces import node_coordinates
-from dbc_reduced.io.saved.record import functions_of
-from dbc_reduced.io.saved.traces import is_trace
+from dbc_reduced.io.saved.record import functions_of, is_trace
+from dbc_reduced.solution import FIELDS, ControlDetails, Details
 
 KINDS = ["flow", "limit_and_sensors", "raviart-thomas", "interior-penalty"]
 SENSORS = [[0.5, 0.5, 3.6, 2], [0.905, 0.418, 2.5, 1], [0.18, 0.545, 3, 0.5]]
@@ -34,6 +37,18 @@ def problem_of(kind):
     if kind == "limit_and_sensors":
         return dbc.Problem(mesh, target=3, source=20, state_upper=3.5, measurements=SENSORS, **common)
     return dbc.Problem(mesh, target=x * (1 - y) - 0.35, source=3, lower=-0.2, discretisation=kind, **common)
+
+
+@cache
+def stored(kind):
+    """The solution in tests/data. It takes no solve and hardly a kernel."""
+    return dbc.load(ROOT / f"tests/data/solution_v2_{kind}.h5")
+
+
+def made_of(function):
+    """A solution whose fields and data all are that function, which takes no solve and no kernel."""
+    details = Details(ControlDetails(function, function, function), 0.0, target=function)
+    return replace(stored("raviart-thomas"), **dict.fromkeys(FIELDS, function), _details=details)
 
 
 def by_place(solution):

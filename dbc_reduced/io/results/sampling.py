@@ -12,8 +12,7 @@ from ...fem.periodic import LABEL, Periodicity, Seam, seams_of
 from ...fem.spaces import basis_at, is_continuous, node_coordinates, nodes_on, reference_nodes, scalar_space
 from ...fem.tape import private_tape
 from ...solution import Solution
-from ..saved.record import functions_of
-from ..saved.traces import is_trace
+from ..saved.record import functions_of, is_trace
 from .samples import Samples, limits_reached
 
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from kinds import stored
 from matplotlib.quiver import Quiver
 from mesh_files import grid
 
@@ -42,8 +43,8 @@ def test_a_flow_that_needs_its_control_is_written_all_the_same(cli, tmp_path):
     assert run.err.count("\n") == 1 and "without control" in run.err and "net flux" in run.err
 
 
-def test_the_control_is_drawn_as_arrows_on_its_wall(stored):
-    flow = stored["flow"]
+def test_the_control_is_drawn_as_arrows_on_its_wall():
+    flow = stored("flow")
     without, controlled = separate_pictures(flow, sample(flow), sample(flow))["state"].axes
     assert (without.get_title(), controlled.get_title()) == ("Without control", "With control")
     [arrows] = [
@@ -76,7 +77,7 @@ def test_streamlines_stop_at_a_thin_plate():
     assert crossing == {False} and any(line[0, 0] > 5 for line in lines)
 
 
-def test_a_flow_in_3d_is_cut_along_its_plane(stored):
+def test_a_flow_in_3d_is_cut_along_its_plane():
     points, cells = grid(4, "tetra")
     first, count, _ = distinct_rows(facets := facets_of(TETRAHEDRON, cells))
     x, y, z = points.T
@@ -84,7 +85,7 @@ def test_a_flow_in_3d_is_cut_along_its_plane(stored):
     values = dict.fromkeys(["state", "control", "lower", "upper", "active_lower", "active_upper"], vectors)
     values |= {"controlled": 1.0 * (z == 1), "pressure": z}
     samples = Samples(TETRAHEDRON, points, np.arange(len(points)), cells, facets[first[count == 1]], values)
-    [axes] = separate_pictures(stored["flow"], samples)["state"].axes
+    [axes] = separate_pictures(stored("flow"), samples)["state"].axes
     assert (axes.get_title(), axes.get_ylabel()) == ("With control, at $y$ = 0.5", "$z$")
     [lines] = [drawn.get_segments() for drawn in axes.collections if drawn.get_label() == "streamlines"]
     assert max(np.ptp(np.hypot(*(line - 0.5).T)) for line in lines) < 2e-3

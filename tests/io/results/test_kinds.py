@@ -1,13 +1,11 @@
 """The files and pictures of flows, systems, limits, sensors, controls on the facets and seams."""
 
-from dataclasses import replace
-
 import firedrake as fd
 import meshio
 import numpy as np
 import pytest
 from helpers import problem_on
-from kinds import SENSORS, torus
+from kinds import SENSORS, made_of, stored, torus
 from matplotlib.figure import Figure
 
 import dbc_reduced as dbc
@@ -17,7 +15,7 @@ from dbc_reduced.io.results.sampling import sample
 from dbc_reduced.io.results.vtu import write_facets_vtu, write_vtu
 from dbc_reduced.plot.sensors import sensors_part
 from dbc_reduced.plot.solution import separate_pictures
-from dbc_reduced.solution import FIELDS, Details, details_of
+from dbc_reduced.solution import FIELDS, details_of
 
 
 @pytest.fixture
@@ -33,8 +31,8 @@ def values_at(function, points):
     return fd.PointEvaluator(function.function_space().mesh(), points[:, :2]).evaluate(function)
 
 
-def test_paraview_gets_the_velocity_and_the_pressure(stored, paraview):
-    flow = stored["flow"]
+def test_paraview_gets_the_velocity_and_the_pressure(paraview):
+    flow = stored("flow")
     fields = paraview(sample(flow))
     assert set(fields.point_data) == {*FIELDS, "pressure", "amplitude", "controlled"}
     assert fields.point_data["state"][:, :2] == pytest.approx(values_at(flow.state, fields.points), abs=1e-12)
@@ -42,8 +40,8 @@ def test_paraview_gets_the_velocity_and_the_pressure(stored, paraview):
     assert not fields.point_data["state"][:, 2].any()
 
 
-def test_the_bounds_of_a_directed_control_refer_to_its_amplitude(stored):
-    columns = control_columns(sample(stored["flow"]))
+def test_the_bounds_of_a_directed_control_refer_to_its_amplitude():
+    columns = control_columns(sample(stored("flow")))
     assert list(columns)[:7] == ["x", "y", "control_x", "control_y", "amplitude", "lower", "upper"]
     assert columns["x"] == pytest.approx(np.arange(1, 13) / 12) and not columns["control_x"].any()
     assert list(columns["control_y"]) == list(columns["amplitude"])
@@ -53,12 +51,11 @@ def test_the_bounds_of_a_directed_control_refer_to_its_amplitude(stored):
 
 
 @pytest.mark.parametrize(("count", "names", "width"), [(1, "0", 1), (2, "xy", 3), (3, "012", 3)])
-def test_a_system_keeps_its_components_apart(stored, paraview, count, names, width):
+def test_a_system_keeps_its_components_apart(paraview, count, names, width):
     mesh = fd.UnitSquareMesh(2, 2)
     x = mesh.coordinates.dat.data_ro[:, :1]
     g = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=count), val=1 + x + np.arange(count))
-    details = Details(dict.fromkeys(["controlled", "lower", "upper"], g), 0.0)
-    solution = replace(stored["raviart-thomas"], **dict.fromkeys(FIELDS, g), _details=details)
+    solution = made_of(g)
     columns = control_columns(samples := sample(solution))
     for number, name in enumerate(names):
         assert columns[f"control_{name}"] == pytest.approx(1 + columns["x"] + number)
@@ -67,8 +64,8 @@ def test_a_system_keeps_its_components_apart(stored, paraview, count, names, wid
     assert [title[-1] for title in titles if title.startswith("State")] == list(names)
 
 
-def test_the_limit_and_its_multiplier_are_shown(stored, paraview):
-    solution = stored["limit_and_sensors"]
+def test_the_limit_and_its_multiplier_are_shown(paraview):
+    solution = stored("limit_and_sensors")
     fields = paraview(samples := sample(solution))
     [centre] = np.flatnonzero((fields.points[:, :2] == 0.5).all(axis=1))
     for name in ("state_active_upper", "state_multiplier"):
@@ -80,15 +77,15 @@ def test_the_limit_and_its_multiplier_are_shown(stored, paraview):
         assert marks.get_xydata().tolist() == [[0.5, 0.5]] and "upper limit reached" in marks.get_label()
 
 
-def test_a_broken_limit_is_not_shown_as_reached(stored):
-    samples = sample(solution := stored["limit_and_sensors"])
+def test_a_broken_limit_is_not_shown_as_reached():
+    samples = sample(solution := stored("limit_and_sensors"))
     samples.values["state_upper"] = samples.values["state_upper"] - 1e-3
     [marks] = separate_pictures(solution, samples)["state"].axes[0].lines
     assert marks.get_label() == "upper limit broken at 1 node"
 
 
-def test_the_table_of_the_sensors(stored):
-    solution = stored["limit_and_sensors"]
+def test_the_table_of_the_sensors():
+    solution = stored("limit_and_sensors")
     columns = sensor_columns(details_of(solution).readings)
     (x, y, measured, weight), fitted = np.transpose(SENSORS), values_at(solution.state, np.array(SENSORS))
     assert list(columns) == ["row", "x", "y", "measured", "fitted", "difference", "weight"]
@@ -96,17 +93,17 @@ def test_the_table_of_the_sensors(stored):
     assert np.array(list(columns.values())) == pytest.approx(np.array(expected))
 
 
-def test_one_faulty_sensor_among_many_is_named(stored):
+def test_one_faulty_sensor_among_many_is_named():
     points, fitted = np.random.default_rng(0).random((100_000, 2)), np.zeros(100_000)
     fitted[500] = -1
     readings = Readings(Sensors(points, 0 * fitted, 0 * fitted + 1, np.arange(100_000) + 2), fitted)
-    sensors_part(sample(stored["limit_and_sensors"]), readings).draw(figure := Figure())
+    sensors_part(sample(stored("limit_and_sensors")), readings).draw(figure := Figure())
     assert figure.axes[-1].get_legend_handles_labels()[1] == ["row 502"]
 
 
 @pytest.mark.parametrize("kind", ["raviart-thomas", "interior-penalty"])
-def test_a_control_on_the_facets(stored, paraview, kind):
-    solution = stored[kind]
+def test_a_control_on_the_facets(paraview, kind):
+    solution = stored(kind)
     samples, figures = sample(solution), solution.summary()
     columns, facets = control_columns(samples), paraview(samples, write_facets_vtu)
     steps = np.arange(32) + 0.5 if kind == "raviart-thomas" else np.arange(33).repeat(2)[1:-1]
@@ -124,12 +121,12 @@ def test_a_control_on_the_facets(stored, paraview, kind):
 
 
 @pytest.mark.parametrize("kind", ["raviart-thomas", "interior-penalty"])
-def test_a_discontinuous_state_keeps_its_jumps(stored, paraview, kind):
-    fields = paraview(sample(stored[kind]))
+def test_a_discontinuous_state_keeps_its_jumps(paraview, kind):
+    fields = paraview(sample(stored(kind)))
     cells, weights = fields.cells_dict["triangle"], [0.6, 0.3, 0.1]
     state = fields.cell_data["state"][0] if fields.cell_data else fields.point_data["state"][cells] @ weights
-    assert state == pytest.approx(values_at(stored[kind].state, weights @ fields.points[cells]))
-    assert stored[kind].plot().axes[0].get_title() == "State"
+    assert state == pytest.approx(values_at(stored(kind).state, weights @ fields.points[cells]))
+    assert stored(kind).plot().axes[0].get_title() == "State"
 
 
 @pytest.mark.parametrize(("kind", "cells", "walls"), [("triangle", 4, 8), ("tetra", 2, 16)])

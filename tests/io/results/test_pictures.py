@@ -8,6 +8,7 @@ import meshio
 import numpy as np
 import pytest
 from helpers import problem_on
+from kinds import made_of
 from matplotlib.figure import Figure
 
 import dbc_reduced as dbc
@@ -16,7 +17,6 @@ from dbc_reduced.io.results.directory import write_results
 from dbc_reduced.io.results.sampling import sample
 from dbc_reduced.io.results.vtu import BLOCK_BYTES, write_vtu
 from dbc_reduced.plot.fields import draw_state
-from dbc_reduced.solution import FIELDS, Details, details_of
 
 
 @pytest.fixture(scope="module")
@@ -40,14 +40,8 @@ def coloured_area(axes):
     return sum(x[:-1] @ y[1:] - x[1:] @ y[:-1] for x, y in rings) / 2
 
 
-def moved_to(solution, space):
-    """A solution whose fields are 1 in another space, which takes no solve and no kernel."""
-    one = fd.Function(space, val=np.ones(space.node_set.total_size))
-    return replace(
-        solution,
-        **dict.fromkeys(FIELDS, one),
-        _details=Details(dict.fromkeys(details_of(solution).inputs, one), 0.0),
-    )
+def ones_in(space):
+    return made_of(fd.Function(space, val=np.ones(space.node_set.total_size)))
 
 
 def test_a_small_state_shares_the_scale_of_its_target(solution):
@@ -64,8 +58,8 @@ def test_gaps_in_the_target_stay_blank(solution, gap_from, area):
     assert (coloured_area(target) if len(target.collections) > 1 else 0) == pytest.approx(area)
 
 
-def test_gaps_on_a_surface_stay_blank(solution):
-    samples = sample(moved_to(solution, fd.FunctionSpace(fd.UnitCubeMesh(2, 2, 2), "CG", 1)))
+def test_gaps_on_a_surface_stay_blank():
+    samples = sample(ones_in(fd.FunctionSpace(fd.UnitCubeMesh(2, 2, 2), "CG", 1)))
     shown = panels(with_gap(samples, samples.points[:, 0] > 0.75))
     state, target = (axes.collections[0].get_facecolor() for axes in shown.values())
     blank = (target == 1).all(axis=1)
@@ -73,9 +67,9 @@ def test_gaps_on_a_surface_stay_blank(solution):
 
 
 @pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), (False, 2), (True, 2)])
-def test_periodic_cells_are_drawn_in_place(solution, quadrilateral, degree):
+def test_periodic_cells_are_drawn_in_place(quadrilateral, degree):
     mesh = fd.PeriodicRectangleMesh(4, 1, 2, 1, direction="x", quadrilateral=quadrilateral)
-    samples = sample(moved_to(solution, fd.FunctionSpace(mesh, "CG", degree)))
+    samples = sample(ones_in(fd.FunctionSpace(mesh, "CG", degree)))
     assert np.ptp(samples.points[samples.cells], axis=1) == pytest.approx(
         np.tile([0.5 / degree, 1 / degree], (len(samples.cells), 1))
     )
@@ -83,12 +77,12 @@ def test_periodic_cells_are_drawn_in_place(solution, quadrilateral, degree):
     assert coloured_area(panels(samples)["State"]) == pytest.approx(2)
 
 
-def test_the_files_of_a_periodic_mesh(solution, tmp_path):
+def test_the_files_of_a_periodic_mesh(tmp_path):
     mesh = fd.PeriodicRectangleMesh(4, 2, 2, 1, direction="x")
     wave = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     x = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values, 0]
     wave.dat.data[wave.cell_node_map().values] = np.sin(np.pi * x)
-    write_results(tmp_path, replace(moved_to(solution, wave.function_space()), control=wave), {}, {})
+    write_results(tmp_path, replace(ones_in(wave.function_space()), control=wave), {}, {})
     fields = meshio.read(tmp_path / "fields.vtu")
     assert np.ptp(fields.points[fields.cells[0].data], axis=1).max() == pytest.approx(0.5)
     assert fields.point_data["control"] == pytest.approx(np.sin(np.pi * fields.points[:, 0]))
@@ -99,10 +93,10 @@ def test_the_files_of_a_periodic_mesh(solution, tmp_path):
 
 
 @pytest.mark.parametrize(("periodic", "degree"), [(False, 1), (True, 2)])
-def test_hexahedra(solution, tmp_path, periodic, degree):
+def test_hexahedra(tmp_path, periodic, degree):
     sides = {"directions": (True, False, False)} if periodic else {}
     mesh = (fd.PeriodicBoxMesh if periodic else fd.BoxMesh)(3, 1, 1, 3, 1, 1, hexahedral=True, **sides)
-    samples = sample(moved_to(solution, fd.FunctionSpace(mesh, "CG", degree)))
+    samples = sample(ones_in(fd.FunctionSpace(mesh, "CG", degree)))
     assert (len(samples.surface), len(samples.boundary)) == (14 * degree**2, (14 - 2 * periodic) * degree**2)
     write_vtu(tmp_path / "a.vtu", samples)
     fields = meshio.read(tmp_path / "a.vtu")

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from helpers import ROOT, python
-from kinds import by_place
+from kinds import KINDS, by_place, stored
 
 import dbc_reduced as dbc
 from dbc_reduced.io.results.columns import control_columns
@@ -18,11 +18,12 @@ def contents(solution):
         return [values, figures, {name: c.round(12).tolist() for name, c in control_columns(samples).items()}]
 
 
-def test_two_ranks_read_and_write_every_kind(stored, tmp_path, monkeypatch):
+def test_two_ranks_read_and_write_every_kind(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=":")
     run = python(__file__, ranks=2, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
-    for kind, solution in stored.items():
+    for kind in KINDS:
+        solution = stored(kind)
         on_two = json.loads((tmp_path / f"solution_v2_{kind}.json").read_text())
         assert contents(solution) == on_two == contents(dbc.load(tmp_path / f"solution_v2_{kind}.h5")), kind
 

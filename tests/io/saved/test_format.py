@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import ROOT
-from kinds import KINDS, SENSORS, by_place, problem_of
+from kinds import KINDS, SENSORS, by_place, problem_of, stored
 
 import dbc_reduced as dbc
 from dbc_reduced.io.saved.record import functions_of
@@ -38,8 +38,8 @@ def test_round_trip_is_exact(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", REFERENCE)
-def test_version_2_keeps_its_figures(stored, kind):
-    solution = stored[kind]
+def test_version_2_keeps_its_figures(kind):
+    solution = stored(kind)
     figures = [
         solution.cost,
         np.sqrt(fd.assemble(solution.state**2 * fd.dx)),
@@ -48,16 +48,16 @@ def test_version_2_keeps_its_figures(stored, kind):
     assert solution.converged and figures == pytest.approx(REFERENCE[kind], rel=1e-6)
 
 
-def test_version_2_keeps_a_flow(stored):
-    flow, fresh = stored["flow"], dbc.solve(problem_of("flow"))
+def test_version_2_keeps_a_flow():
+    flow, fresh = stored("flow"), dbc.solve(problem_of("flow"))
     assert flow.extension_solves > 0 and flow.state_multiplier is None
     assert flow.force("top") == pytest.approx(fresh.force("top"), rel=1e-6)
     for name in ("pressure", "amplitude"):
         assert np.array(by_place(flow)[name]) == pytest.approx(np.array(by_place(fresh)[name]), abs=1e-6)
 
 
-def test_version_2_keeps_limits_and_sensors(stored):
-    solution = stored["limit_and_sensors"]
+def test_version_2_keeps_limits_and_sensors():
+    solution = stored("limit_and_sensors")
     readings = details_of(solution).readings
     sensors = readings.sensors
     assert np.column_stack([sensors.points, sensors.values, sensors.weights]).tolist() == SENSORS
@@ -68,14 +68,15 @@ def test_version_2_keeps_limits_and_sensors(stored):
 
 
 @pytest.mark.parametrize("kind", ["raviart-thomas", "interior-penalty"])
-def test_a_stored_control_on_the_facets_has_its_cost(stored, kind):
-    solution = stored[kind]
+def test_a_stored_control_on_the_facets_has_its_cost(kind):
+    solution = stored(kind)
     penalty = solution.lam / 2 * fd.assemble(solution.control**2 * fd.ds)
     assert penalty == pytest.approx(solution.summary()["control_cost"], rel=1e-12)
 
 
-def test_firedrake_finds_every_function_by_its_name(stored):
-    for kind, solution in stored.items():
+def test_firedrake_finds_every_function_by_its_name():
+    for kind in KINDS:
+        solution = stored(kind)
         with fd.CheckpointFile(str(ROOT / f"tests/data/solution_v2_{kind}.h5"), "r") as file:
             mesh = file.load_mesh()
             for name, function in functions_of(solution).items():

@@ -4,17 +4,16 @@ import json
 import os
 import resource
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from kinds import made_of
 
 import dbc_reduced as dbc
 from dbc_reduced.cli.main import main
+from dbc_reduced.fem import parallel
 from dbc_reduced.io.results.sampling import sample
-from dbc_reduced.io.saved import draft
-from dbc_reduced.solution import FIELDS, Details
 
 earlier, folder = map(Path, sys.argv[1:])
 comm = fd.COMM_WORLD
@@ -48,8 +47,8 @@ readlink = os.readlink
 if comm.rank == 1:  # as if on another node
     os.readlink = lambda _: "/the/file/of/another/process"
 solution.save(folder / "a.h5")
-os.readlink = readlink
 restored = dbc.load(folder / "a.h5").state.dat.data_ro
+os.readlink = readlink
 seen["restored from a draft on disk"] = np.array_equal(restored, solution.state.dat.data_ro)
 
 no_halo = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
@@ -58,7 +57,7 @@ seen["no halo"] = refusal(
 )
 
 periodic = fd.Function(fd.FunctionSpace(fd.PeriodicRectangleMesh(4, 4, 2, 1, direction="x"), "CG", 1))
-samples = sample(replace(solution, **dict.fromkeys(FIELDS, periodic), _details=Details({}, 0.0)))
+samples = sample(made_of(periodic))
 seen["periodic cells"] = comm.bcast(
     samples and np.ptp(samples.points[samples.cells], axis=1).max(axis=0).tolist()
 )
@@ -67,7 +66,8 @@ everything = comm.gather(seen)
 if comm.rank == 0:
     print(json.dumps(everything), flush=True)
 else:
-    draft.PATIENCE, fd.CheckpointFile.save_function = 0.2, fail
+    parallel.PATIENCE = 0.2
+    fd.CheckpointFile.save_function = fail
 sys.exit(
     main(
         [

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import resource
+import signal
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 import firedrake as fd
 import pytest
 from firedrake.petsc import PETSc
-from helpers import TARGET, problem_on, python
+from helpers import ROOT, TARGET, problem_on, python
 
 import dbc_reduced as dbc
 from dbc_reduced.io.atomic import staged
@@ -100,7 +101,7 @@ def test_the_room_that_is_tried_holds_the_draft(tmp_path, monkeypatch, in_memory
         monkeypatch.delattr(os, "memfd_create", raising=False)
     mesh = fd.UnitCubeMesh(8, 8, 8)
     functions = {f"f{degree}": fd.Function(fd.FunctionSpace(mesh, "CG", degree)) for degree in (1, 3)}
-    with draft.drafted(mesh, functions, tmp_path) as path:
+    with draft.written_by_firedrake(mesh, functions, tmp_path) as path:
         assert 1 < draft.draft_size(mesh, list(functions.values())) / path.stat().st_size < 1.5
     assert not list(tmp_path.iterdir())
 
@@ -119,6 +120,39 @@ def test_earlier_files_that_cannot_move_back_are_kept(tmp_path, monkeypatch):
     assert kept.read_text() == "earlier" and str(kept.parent) in str(caught.value)
 
 
+TERMINATED = """
+import signal, sys
+from pathlib import Path
+from mpi4py import MPI
+from dbc_reduced.io.atomic import staged
+
+folder, number, moment = sys.argv[1:]
+replace = Path.replace
+if moment == "moving":
+    Path.replace = lambda a, b: [replace(a, b), signal.raise_signal(int(number))]
+with staged(Path(folder), MPI.COMM_SELF) as new:
+    for name in "ab":
+        (new / name).write_text("new")
+    if moment == "writing":
+        signal.raise_signal(int(number))
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "moment", "text"),
+    [
+        (signal.SIGTERM, "writing", "old"),
+        (signal.SIGHUP, "writing", "old"),
+        (signal.SIGTERM, "moving", "new"),
+    ],
+)
+def test_a_terminated_process_leaves_one_whole_set_of_files(tmp_path, number, moment, text):
+    for name in "ab":
+        (tmp_path / name).write_text("old")
+    assert python("-c", TERMINATED, tmp_path, int(number), moment).returncode == -number
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": text, "b": text}
+
+
 def test_the_files_are_written_though_standard_output_fails(cli, tmp_path, monkeypatch):
     reader, writer = os.pipe()
     os.close(reader)
@@ -129,9 +163,10 @@ def test_the_files_are_written_though_standard_output_fails(cli, tmp_path, monke
     assert dbc.load(tmp_path / "solution.h5").converged
 
 
-def test_two_ranks(earlier, tmp_path_factory):
+def test_two_ranks(earlier, tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=":")
     run = python(
-        Path(__file__).with_name("on_two_ranks.py"), earlier, tmp_path_factory.mktemp("two"), ranks=2
+        Path(__file__).with_name("failing_on_two_ranks.py"), earlier, tmp_path_factory.mktemp("two"), ranks=2
     )
     for rank in json.loads(run.stdout.splitlines()[0]):
         assert "limit on file sizes" in rank["limit on one rank"] and "halo cells" in rank["no halo"]
