@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..fem.parallel import global_count, global_max
+from .accuracy import ZERO_TO_ROUNDING, ErrorMeasure
 from .active_set import FREE, LOWER, UPPER, ActiveSets
 from .central_path import END, CentralPath
 from .lagrangian import Lagrangian
@@ -34,7 +35,8 @@ class BoundedProblem:
     (Moreau–Yosida): holding it turns the system singular once more nodes are active than controls are free.
     """
 
-    def __init__(self, lagrangian: Lagrangian, start: np.ndarray | None) -> None:
+    def __init__(self, lagrangian: Lagrangian, measure: ErrorMeasure, start: np.ndarray | None) -> None:
+        self._measure = measure
         self._lagrangian, self._comm = lagrangian, lagrangian.comm
         model, (x, inner) = lagrangian.model, lagrangian.blocks[:2]
         self.lower, self.upper = np.full(lagrangian.size, -np.inf), np.full(lagrangian.size, np.inf)
@@ -130,14 +132,17 @@ class BoundedProblem:
         return found, [below, above, released], stretch
 
     def _size(self, point: SaddlePoint) -> float:
-        return self._lagrangian.model.amplitude(self._lagrangian.state_of(point.y))
+        return max(
+            self._measure.amplitude(self._lagrangian.state_of(point.y)),
+            ZERO_TO_ROUNDING * self._measure.scale,
+        )
 
     def _softest(self, system: SaddleSystem) -> float:
         """Springs on all nodes that are together as stiff as the cost is along the longest wave."""
         model = self._lagrangian.model
         if model.state_bounds is None:
             return 1.0
-        return model.stiffness_of_waves() / model.equation.state_space.dim()
+        return self._lagrangian.typical_curvature() / model.equation.state_space.dim()
 
     def _balanced(self, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """If no free control changes a net flux, set some free for it, or else pin its multiplier."""

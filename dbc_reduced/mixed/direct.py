@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
 from ..errors import LinearSolveError
-from ..fem.algebra import first_index, vector
+from ..fem.algebra import first_index, from_rows, owned_rows, vector
 from ..fem.progress import announce
 
 DIRECT = {
@@ -22,6 +22,11 @@ MINIMUM_FILL = {"mat_mumps_icntl_7": 2}  # in 2D it beats the ordering that MUMP
 MORE_WORKSPACE = {"mat_mumps_icntl_14": 2000}  # should delayed pivots ever exhaust it
 
 
+def magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
+    """|A|, entry by entry."""
+    return from_rows(matrix.comm.tompi4py(), abs(owned_rows(matrix)), matrix.getLocalSize()[1])
+
+
 class DirectSolver:
     """Factorises matrices of one pattern, with some unknowns held. All share one symbolic analysis."""
 
@@ -34,9 +39,16 @@ class DirectSolver:
         self._ksp: PETSc.KSP | None = None
 
     def factorise(
-        self, matrix: PETSc.Mat, held: np.ndarray, scale: np.ndarray, springs: np.ndarray | None = None
+        self,
+        matrix: PETSc.Mat,
+        held: np.ndarray | None = None,
+        scale: np.ndarray | None = None,
+        springs: np.ndarray | None = None,
     ) -> None:
         """`scale` multiplies the rows and columns, and `springs` is added to the diagonal."""
+        size = matrix.getLocalSize()[0]
+        held = np.zeros(size, dtype=bool) if held is None else held
+        scale = np.ones(size) if scale is None else scale
         self._comm, self._held, self._scale = matrix.comm.tompi4py(), held, scale
         self._is_factorised = False
         announce("factorising")

@@ -1,95 +1,192 @@
 """The state for a given control. It starts the mixed method, and brings its steps back to the equation."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..errors import InputError, LinearSolveError
-from ..fem.algebra import times, with_diagonal
+from ..fem.algebra import dot, times, with_diagonal
 from ..fem.parallel import global_count, global_max
 from ..model.equations.residual import RESONANCE, Residual, noise_for
-from ..optimize.newton import NewtonFailure, continued, newton
-from .direct import DirectSolver
+from .direct import DirectSolver, magnitudes
+
+ARMIJO = 1e-4  # the customary share of the predicted decrease that a damped step must achieve
+ACCURACY = 1e-13  # of a state, relative to its largest value: a few hundred rounding errors
+LOCAL = 1e-6  # a relative step this short needs no damping, and the residual may be too noisy to judge it
+NOISE = 1e-10  # relative steps this short that no longer shrink are rounding errors
+BACKWARD_ERROR = 1e-14  # a residual this small, beside the terms that cancel in it, is a rounding error
+SMALLEST_PARAMETER = 2.0**-14  # continuation looks for no easier equation than this one
+SMALLEST_ADVANCE = 1.02  # continuation that gains less than this factor has met a fold
+LARGEST_ADVANCE = 3.0
 
 
-class Forward:
+@dataclass(frozen=True)
+class Patience:
+    """When Newton's method gives up: after so many steps, or at a damping factor so small."""
+
+    steps: int
+    damping: float
+
+
+LAST_RESORT = Patience(steps=60, damping=2.0**-30)
+# These two callers have a cheaper remedy than more steps: an easier equation, or a nearer control.
+IN_CONTINUATION = Patience(steps=12, damping=0.2)
+IN_LINE_SEARCH = Patience(steps=12, damping=1 / 32)
+
+
+class ForwardSolver:
+    """Solves F(w, g) = 0 for the unknowns w, by Newton's method with a direct solver.
+
+    Attributes:
+        factorisations: how many there have been. A linear equation needs one.
+    """
+
     def __init__(self, residual: Residual) -> None:
-        self._residual, self._equation, self._comm = residual, residual.equation, residual.equation.comm
-        self._free, self.change = self._equation.free_unknowns(), self._equation.change
+        self._residual = residual
+        self._equation = residual.equation
+        self._comm = residual.equation.comm
+        self._free = self._equation.free_unknowns()
+        self._has_unknowns = self._comm.allreduce(self._free.size) > 0
         self._solver = DirectSolver(self._equation.mesh.geometric_dimension, {}, self._equation.definite)
-        self._factorised, self.solves = False, 0
+        self.factorisations = 0
 
-    def first(self, g: np.ndarray) -> np.ndarray:
-        self._aim_at(g)
-        shares = [0.0]
-        for guess in (
-            [0 * self._held_values] if self._residual.linear else self._residual.guesses(self._held_values)
-        ):
-            try:
-                if not self._residual.linear:
-                    return continued(self, guess, self._equation.continuation)
-                w = guess + self.step(guess, 0)
-                return w + self.step(w, 0)
-            except NewtonFailure as failure:
-                shares.append(failure.share)
-        raise self._no_state(max(shares), singular=False)
+    def solve(self, g: np.ndarray) -> np.ndarray:
+        """The unknowns for the control g, without a guess. Raises `InputError` if none are found."""
+        if self._residual.linear:
+            w = self._solve_linear(g, np.zeros(self._equation.dofs.size))
+            if w is None:
+                raise self._no_state(0.0, singular=False)
+            return w
+        furthest = 0.0
+        for guess in self._residual.guesses(self._equation.boundary_values(g)):
+            w, reached = self._continuation(g, guess)
+            if reached == 1:
+                return w
+            furthest = max(furthest, reached)
+        raise self._no_state(furthest, singular=False)
 
-    def near(self, g: np.ndarray, w: np.ndarray) -> np.ndarray | None:
-        self._aim_at(g)
-        try:
-            return newton(self, w, 12, 1 / 32)
-        except NewtonFailure:
-            return None
+    def solve_near(self, g: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+        """The unknowns for the control g, or None if a few steps from the guess do not find them."""
+        if self._residual.linear:
+            return self._solve_linear(g, guess)
+        return self._newton(g, guess, IN_LINE_SEARCH)
 
     def require_regular(self, w: np.ndarray) -> None:
-        """The saddle system can be regular although the control does not determine the state."""
-        if self._equation.well_posed or self._comm.allreduce(self._free.size) == 0:
+        """Raise at a resonance. The saddle system can be regular there, but the state is not determined."""
+        if self._equation.well_posed or not self._has_unknowns:
             return
-        self._factorise(w)
-        noise = self._free.transposed(noise_for(self._jacobian))
+        noise = self._free.transposed(noise_for(self._factorised_jacobian(w)))
         try:
             regular = global_max(self._comm, abs(self._solver.correction(noise))) < RESONANCE
         except LinearSolveError:
             regular = False
         if not regular:
-            raise self._no_state(0, singular=True)
+            raise self._no_state(0.0, singular=True)
 
-    def _no_state(self, share: float, singular: bool) -> InputError:
+    def _solve_linear(self, g: np.ndarray, w: np.ndarray) -> np.ndarray | None:
+        """One Newton step solves the equation, and a second is a step of iterative refinement."""
+        for _ in range(2):
+            step = self._newton_step(g, w)
+            if step is None:
+                return None
+            w = w + step
+        return w
+
+    def _continuation(self, g: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float]:
+        """Natural continuation from easier equations to this one, whose parameter is 1.
+
+        Returns the last solution and its parameter. The equation itself is tried first.
+        """
+        reached = 0.0
+        parameter = 1.0
+        while reached < 1:
+            with self._equation.continuation(parameter) as has_easier:
+                found = self._newton(g, w, IN_CONTINUATION if has_easier else LAST_RESORT)
+            if found is not None:
+                advance = min((parameter / reached) ** 1.5, LARGEST_ADVANCE) if reached else 2.0
+                w = found
+                reached = parameter
+                parameter = min(1.0, advance * parameter)
+                continue
+            parameter = math.sqrt(reached * parameter) if reached else parameter / 4
+            if not has_easier or parameter < max(SMALLEST_ADVANCE * reached, SMALLEST_PARAMETER):
+                break
+        return w, reached
+
+    def _newton(self, g: np.ndarray, w: np.ndarray, patience: Patience) -> np.ndarray | None:
+        """Newton's method, damped by Armijo's rule on ‖F‖. Returns None if it fails."""
+        size_of_guess = self._amplitude(w)
+        norm = math.inf  # so that the first step, which sets the boundary values, is taken in full
+        previous = 1.0
+        for count in range(patience.steps):
+            step = self._newton_step(g, w)
+            if step is None:
+                return None
+            moved = self._amplitude(step)
+            if moved <= ACCURACY * size_of_guess or moved == 0:
+                return w + step
+            change = moved / max(self._amplitude(w + step), moved)
+            remaining = change * (change / previous) ** 2  # if the convergence is quadratic
+            stagnates = previous / 2 < change < NOISE
+            if change <= ACCURACY or stagnates or (count > 0 and change < LOCAL and remaining <= ACCURACY):
+                return w + step
+
+            length = 1.0
+            trial = self._residual_norm(g, w + step)
+            if count > 0 and not trial < norm / 2 and norm <= self._residual_rounding(w):
+                return w
+            while not (trial < (1 - ARMIJO * length) * norm or (change < LOCAL and math.isfinite(trial))):
+                length /= 2
+                if count == 0 or length < patience.damping:
+                    return None
+                trial = self._residual_norm(g, w + length * step)
+            w = w + length * step
+            norm = trial
+            previous = change if length == 1 else 1.0
+        return None
+
+    def _newton_step(self, g: np.ndarray, w: np.ndarray) -> np.ndarray | None:
+        """−F′(w)⁻¹F(w), which also takes the Dirichlet values to those of g. None unless it is finite."""
+        lifting = np.where(self._equation.dirichlet, self._equation.boundary_values(g) - w, 0)
+        value = self._residual.value(w, g)
+        if global_count(self._comm, ~np.isfinite(value)):
+            return None
+        if not self._has_unknowns or global_count(self._comm, (value != 0) | (lifting != 0)) == 0:
+            return lifting
+        value = value + times(self._factorised_jacobian(w), lifting)
+        try:
+            return lifting + self._free.apply(self._solver.correction(self._free.transposed(value)))
+        except LinearSolveError:
+            return None
+
+    def _factorised_jacobian(self, w: np.ndarray) -> PETSc.Mat:
+        jacobian = self._residual.jacobian(w)
+        if not (self._residual.linear and self.factorisations):
+            self._solver.factorise(with_diagonal(self._free.restrict(jacobian)))
+            self.factorisations += 1
+        return jacobian
+
+    def _residual_norm(self, g: np.ndarray, w: np.ndarray) -> float:
+        return self._norm(self._residual.value(w, g))
+
+    def _residual_rounding(self, w: np.ndarray) -> float:
+        """The norm of the residual that rounding leaves: a small multiple of |F′||w|."""
+        terms = times(magnitudes(self._residual.jacobian(w)), abs(w))
+        return BACKWARD_ERROR * self._norm(terms)
+
+    def _norm(self, rows: np.ndarray) -> float:
+        """Over the state's own equations. In a flow, div u = 0 is linear and has other units."""
+        rows = rows.copy()
+        rows[self._equation.state_size :] = 0
+        free = self._free.transposed(rows)
+        return math.sqrt(dot(self._comm, free, free))
+
+    def _amplitude(self, w: np.ndarray) -> float:
+        return global_max(self._comm, abs(w[: self._equation.state_size]))
+
+    def _no_state(self, reached: float, singular: bool) -> InputError:
         if self._residual.linear:
             return InputError(self._equation.subject, self._equation.SINGULAR)
-        return self._equation.no_state(share, singular)
-
-    def step(self, w: np.ndarray, accuracy: float) -> np.ndarray:
-        jump = np.where(self._equation.dirichlet, self._held_values - w, 0)
-        value = self._residual.value(w, self._g)
-        if global_count(self._comm, ~np.isfinite(value)):
-            raise NewtonFailure
-        if (
-            global_count(self._comm, value) + global_count(self._comm, jump) == 0
-            or self._comm.allreduce(self._free.size) == 0
-        ):
-            return jump
-        self.solves += not (self._factorised and self._residual.linear)
-        self._factorise(w)
-        try:
-            correction = self._solver.correction(self._free.transposed(value + times(self._jacobian, jump)))
-        except LinearSolveError as error:
-            raise NewtonFailure from error
-        return jump + self._free.apply(correction)
-
-    def defect(self, w: np.ndarray) -> float:
-        value = self._free.transposed(self._residual.value(w, self._g))[: self._state_unknowns]
-        return float(np.sqrt(self._comm.allreduce(value @ value)))
-
-    @property
-    def _state_unknowns(self) -> int:
-        size = self._equation.state_size
-        return int((self._equation.dofs.distinct[:size] & ~self._equation.dirichlet[:size]).sum())
-
-    def _aim_at(self, g: np.ndarray) -> None:
-        self._g, self._held_values = g, self._equation.boundary_values(g)
-
-    def _factorise(self, w: np.ndarray) -> None:
-        if not (self._factorised and self._residual.linear):
-            self._jacobian, size = self._residual.jacobian(w), self._free.size
-            matrix = with_diagonal(self._free.restrict(self._jacobian))
-            self._solver.factorise(matrix, np.zeros(size, dtype=bool), np.ones(size))
-            self._factorised = True
+        return self._equation.no_state(reached, singular)

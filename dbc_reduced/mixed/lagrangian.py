@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..fem.algebra import Prolongation, first_index, times, with_diagonal
+from ..fem.algebra import Prolongation, dot, first_index, times, with_diagonal
+from ..fem.parallel import global_max
+from ..fem.spaces import node_coordinates
 from ..model.equations.equation import Equation
 from ..model.equations.residual import Residual
 from ..model.model import Model
@@ -112,6 +114,23 @@ class Lagrangian:
             total.axpy(1, part)
             part.destroy()
         return total
+
+    def typical_curvature(self) -> float:
+        """The cost's second derivative along a ramp of amplitude about 1, near the state zero."""
+        model = self.model
+        curvature = 0.0
+        for term, space in (
+            (model.objective, model.equation.state_space),
+            (model.regularisation, model.equation.boundary.space),
+        ):
+            ramp = np.repeat(node_coordinates(space).dat.data_ro.sum(axis=1), space.block_size)
+            low = -global_max(self.comm, -ramp)
+            high = global_max(self.comm, ramp)
+            ramp = (ramp - (low + high) / 2) * 4 / ((high - low) or 1)
+            part = abs(dot(self.comm, ramp, term.hessian_action(np.zeros(len(ramp)), ramp)))
+            if np.isfinite(part):
+                curvature += part
+        return curvature
 
     def _placed(self, part: Prolongation, block: slice) -> Prolongation:
         """The same map, from the block of y that holds its unknowns."""

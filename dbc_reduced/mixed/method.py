@@ -9,6 +9,7 @@ from ..fem.parallel import global_count, global_max
 from ..history import CONVERGED, STALLED, Monitor
 from ..model.model import Model
 from ..optimum import Optimum
+from .accuracy import ErrorMeasure
 from .bounded import BoundedProblem, Pass
 from .direct import DirectSolver
 from .saddle import NotConvex, SaddleSystem
@@ -34,8 +35,9 @@ class _Newton:
     ) -> None:
         self._model, self._monitor, self._comm, self._states = model, monitor, model.comm, States(model)
         self._lagrangian, self._y = self._states.lagrangian, self._states.start(start)
+        self._measure = ErrorMeasure(model, global_max(self._comm, abs(self._lagrangian.state_of(self._y))))
         self._bounded = BoundedProblem(
-            self._lagrangian, start if warm or not self._lagrangian.quadratic else None
+            self._lagrangian, self._measure, start if warm or not self._lagrangian.quadratic else None
         )
         self._solver = DirectSolver(model.equation.mesh.geometric_dimension, options)
         self._solves, self._shift, self._last_change = 0, 0.0, np.inf
@@ -43,7 +45,7 @@ class _Newton:
     def run(self) -> Optimum:
         verdict = None
         while verdict is None:
-            system = SaddleSystem(self._lagrangian, self._solver, self._y)
+            system = SaddleSystem(self._lagrangian, self._solver, self._measure, self._y)
             verdict, last, change = self._step(system)
             if verdict == CONVERGED or (self._lagrangian.quadratic and not system.shift):
                 self._y, verdict = last.point.y, verdict or STALLED
@@ -68,7 +70,7 @@ class _Newton:
                 return STALLED if last.hopeless and self._lagrangian.linear else None, last, change
             except NotConvex:
                 self._solves += 1
-                least = 1e-3 * self._model.stiffness_of_waves() / self._model.matrices.volume
+                least = 1e-3 * self._lagrangian.typical_curvature() / self._model.matrices.volume
                 system.convexify(self._shift / 10 or least)
         raise LinearSolveError("the mixed method's system stays indefinite, however far it is shifted")
 
@@ -76,9 +78,8 @@ class _Newton:
         lagrangian, y, change = self._lagrangian, last.point.y, 0.0
         self._solves += 1
         if shifted or not lagrangian.quadratic:
-            moved = self._model.matrices.norms(lagrangian.state.apply(y - self._y))
-            change = self._model.yardstick(lagrangian.state_of(y)).relative(moved)
-        residual = max(last.point.error, last.defect, change)
+            change = self._measure.relative(lagrangian.state.apply(y - self._y), lagrangian.state_of(y))
+        residual = max(last.point.error / 20, last.defect, change)
         # However small a violation looks, only settled sets and a convex model prove optimality.
         if shifted or not last.settled:
             residual = max(residual, np.nextafter(self._monitor.tol, np.inf))

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import LinearSolveError
 from ..fem.algebra import from_rows, owned_rows, times
 from ..fem.parallel import global_count, global_max
+from .accuracy import ErrorMeasure
 from .direct import DirectSolver
 from .lagrangian import Lagrangian
 
@@ -32,7 +33,10 @@ class SaddlePoint:
 class SaddleSystem:
     """`shift` times the state's H1 product is added, where the problem is not convex without it."""
 
-    def __init__(self, lagrangian: Lagrangian, solver: DirectSolver, y: np.ndarray) -> None:
+    def __init__(
+        self, lagrangian: Lagrangian, solver: DirectSolver, measure: ErrorMeasure, y: np.ndarray
+    ) -> None:
+        self.measure = measure
         self._lagrangian, self._solver, self._comm, self._y = lagrangian, solver, lagrangian.comm, y
         self._matrix, self.shift = lagrangian.hessian(y), 0.0
         self._gradient = None if lagrangian.quadratic else lagrangian.gradient(y)
@@ -66,10 +70,8 @@ class SaddleSystem:
             if count == 0:
                 first = residual
                 self._require_minimum(held)
-            yardstick = lagrangian.model.yardstick(lagrangian.state_of(base + steps[-1] + corrections[-1]))
-            errors.append(
-                yardstick.relative(lagrangian.model.matrices.norms(lagrangian.state.apply(corrections[-1])))
-            )
+            state = lagrangian.state_of(base + steps[-1] + corrections[-1])
+            errors.append(self.measure.relative(lagrangian.state.apply(corrections[-1]), state))
             if errors[-1] <= SETTLED or (count >= 2 and errors[-2] < 1e-7 and errors[-1] > errors[-2] / 2):
                 break
             steps.append(self._extrapolated(steps, corrections))

@@ -5,7 +5,7 @@ import numpy as np
 from ..model.equations.residual import Residual
 from ..model.model import Model
 from ..optimum import Optimum
-from .forward import Forward
+from .forward import ForwardSolver
 from .lagrangian import Lagrangian
 
 
@@ -15,11 +15,11 @@ class States:
     def __init__(self, model: Model) -> None:
         self._model, equation = model, model.equation
         residuals = [Residual(e, model.matrices) for e in (equation, equation.extension())]
-        self._forward, self._extension = map(Forward, residuals)
+        self._forward, self._extension = map(ForwardSolver, residuals)
         self._on_facets = equation.boundary.space != equation.state_space
         self._uncontrolled = None
         if equation.superposes and not self._on_facets:
-            self._uncontrolled = self._forward.first(np.zeros(equation.boundary.dofs.size))
+            self._uncontrolled = self._forward.solve(np.zeros(equation.boundary.dofs.size))
         on_boundary = model.norm.on_boundary
         self._extended = not (on_boundary or equation.superposes)
         self.lagrangian = Lagrangian(
@@ -31,7 +31,7 @@ class States:
         lagrangian, y = self.lagrangian, np.zeros(self.lagrangian.size)
         y[lagrangian.blocks[0]] = x
         if not (lagrangian.quadratic and lagrangian.convex):
-            y = self._with_states(y, self._forward.first(lagrangian.g.apply(y)))
+            y = self._with_states(y, self._forward.solve(lagrangian.g.apply(y)))
             if not np.isfinite(sum(lagrangian.costs(y))):
                 raise self._model.objectives[0].overflow()
         self._forward.require_regular(lagrangian.equations[0].unknowns(y))
@@ -41,7 +41,7 @@ class States:
         """With a feasible control, and its states. None if Newton's method does not find those."""
         lagrangian, x, y = self.lagrangian, self.lagrangian.blocks[0], y.copy()
         y[x] = self._model.control.feasible(y[x])
-        w = self._forward.near(lagrangian.g.apply(y), lagrangian.equations[0].unknowns(y))
+        w = self._forward.solve_near(lagrangian.g.apply(y), lagrangian.equations[0].unknowns(y))
         return None if w is None else self._with_states(y, w)
 
     def outcome(self, y: np.ndarray, multiplier: np.ndarray, message: str, solves: int) -> Optimum:
@@ -53,7 +53,7 @@ class States:
         elif self._extended:
             extension = lagrangian.equations[1].unknowns(y)
         else:
-            extension = g if self._on_facets else self._extension.first(g)
+            extension = g if self._on_facets else self._extension.solve(g)
         state_multiplier = np.zeros(equation.state_size)
         if (bounds := self._model.state_bounds) is not None:
             state_multiplier[bounds.solved_for] = -multiplier[inner]
@@ -69,13 +69,13 @@ class States:
             state_multiplier=state_multiplier,
             cost=objective + penalty,
             penalty=penalty,
-            pde_solves=solves + (0 if lagrangian.linear else self._forward.solves),
-            extension_solves=self._extension.solves,
+            pde_solves=solves + (0 if lagrangian.linear else self._forward.factorisations),
+            extension_solves=self._extension.factorisations,
         )
 
     def _with_states(self, y: np.ndarray, w: np.ndarray) -> np.ndarray:
         lagrangian = self.lagrangian
-        fields = [w, self._extension.first(lagrangian.g.apply(y))] if self._extended else [w]
+        fields = [w, self._extension.solve(lagrangian.g.apply(y))] if self._extended else [w]
         for values, coupled, block in zip(fields, lagrangian.equations, lagrangian.blocks[1:], strict=False):
             y[block] = coupled.primal.transposed(values * coupled.residual.equation.dofs.distinct)[block]
         return y

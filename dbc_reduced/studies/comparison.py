@@ -4,20 +4,26 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..errors import InputError
-from ..fem.algebra import flat
+from ..fem.algebra import flat, padded
+from ..fem.data import frozen_datum, shape_of, with_shape
+from ..fem.nodal import at_nodes
 from ..fem.parallel import global_count, global_max
 from ..fem.tape import private_tape
 from ..history import INTERRUPTED
 from ..io.report import shown, table
 from ..methods import solve
-from ..model.yardstick import FLOOR
+from ..mixed.accuracy import ZERO_TO_ROUNDING, ErrorMeasure
+from ..model.equations.residual import Residual
+from ..model.model import Model
 from ..problem import Problem, model_of, require_problem
 from ..solution import Solution
 
-AGREEMENT = 1e-6
+AGREEMENT = 1e-6  # what `converged` promises of a state
 _ROWS = [
     "converged",
     "cost",
@@ -33,40 +39,56 @@ _ROWS = [
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`differences` are relative for state, control, adjoint and cost; active_set counts nodes."""
+    """The result of `compare`. It prints as two tables and a verdict.
+
+    Attributes:
+        reduced: the solution by the reduced method.
+        mixed: the solution by the mixed method.
+        differences: relative ones for "state", "control" and "adjoint", in H1, and for "cost". Each is at
+            most 1. "active_set" counts the nodes that are at a bound in one solution and not in the other.
+        agree: whether both converged, and to the same state, control and cost.
+    """
 
     reduced: Solution
     mixed: Solution
     differences: dict[str, float]
     agree: bool
-    _sides: dict[str, dict[str, Any]]  # kept, so that one rank alone can print
+    _summaries: dict[str, dict[str, Any]]  # kept, so that one rank alone can print
+    _remarks: tuple[str, ...]
 
     def summary(self) -> dict[str, Any]:
         """The figures that `dbc-reduced compare --json` prints."""
-        return {"agree": self.agree, "differences": self.differences} | self._sides
+        return {"agree": self.agree, "differences": self.differences} | self._summaries
 
     def __repr__(self) -> str:
-        sides = [[name, *(shown(name, side[name]) for side in self._sides.values())] for name in _ROWS]
+        figures = [[name, *(shown(name, side[name]) for side in self._summaries.values())] for name in _ROWS]
         differences = [
             [name, f"{value} nodes" if name == "active_set" else f"{value:.1e}"]
             for name, value in self.differences.items()
         ]
-        tables = table(sides, ["", *self._sides]), table(differences, ["difference in", "relative size"])
         verdict = "The methods agree." if self.agree else "The methods disagree."
-        if (
-            self.reduced.converged
-            and self.mixed.converged
-            and self.differences["state"] > 1e3 * self.reduced.residual > 0
-            and not self.agree
-        ):
-            verdict += " A problem that is not convex can have several optima; try initial=."
-        return "\n\n".join([*tables, verdict])
+        paragraphs = [
+            table(figures, ["", *self._summaries]),
+            table(differences, ["difference in", "relative size"]),
+            " ".join([verdict, *self._remarks]),
+        ]
+        return "\n\n".join(paragraphs)
 
 
 def compare(problem: Problem, **options: Any) -> Comparison:
-    """Solve both ways. The options of `solve` go to the reduced method; the mixed one keeps its defaults.
+    """Solve the problem by the reduced and by the mixed method, and measure how far the answers are apart.
 
-    They agree if both converged, and state, control and cost differ by at most 1e-6.
+    The methods agree if both converged, and state, control and cost differ by at most 1e-6, relatively.
+    A control that is smaller than the state may differ by 1e-6 of the state, and a cost that is a tiny
+    remainder may differ by its rounding error. The reported differences are the true ones all the same.
+
+    Args:
+        problem: the control problem.
+        **options: those of `solve`, except `method`. They go to the reduced method. The mixed method
+            takes the `callback`, and otherwise keeps its defaults.
+
+    Returns:
+        A `Comparison`, with `agree`, `differences`, the solutions `reduced` and `mixed`, and `summary()`.
     """
     require_problem(problem)
     if "method" in options:
@@ -76,42 +98,109 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     reduced = solve(problem, **options)
     limit: dict[str, Any] = {"max_iterations": 0} if reduced.message == INTERRUPTED else {}
     mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
-    differences = _differences(problem, reduced, mixed)
-    close = all(differences[name] <= AGREEMENT for name in ("state", "control", "cost"))
-    sides = {"reduced": reduced.summary(), "mixed": mixed.summary()}
-    return Comparison(reduced, mixed, differences, close and reduced.converged and mixed.converged, sides)
+    return _compared(model_of(problem), reduced, mixed, options.get("initial"))
 
 
 @private_tape()
-def _differences(problem: Problem, ours: Solution, theirs: Solution) -> dict[str, float]:
-    model = model_of(problem)
-    yardstick = model.yardstick(flat(theirs.state))
+def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object) -> Comparison:
+    measure = ErrorMeasure(model, _amplitude_of_start(model, initial))
+    residual = Residual(model.equation, model.matrices)
+    state = flat(mixed.state)
+    amplitude = max(measure.amplitude(state), measure.scale)
 
-    def relative(difference: float, size: float) -> float:
-        return float(difference and difference / max(size, difference))
-
-    def distance(name: str, floor: float) -> float:
-        reference = flat(getattr(theirs, name))
-        gap = flat(getattr(ours, name)) - reference
-        if getattr(ours, name).function_space() != ours.state.function_space():  # it lives on the facets
-            return relative(
-                *(global_max(model.comm, abs(v)) for v in (gap, np.r_[reference, flat(theirs.state)]))
-            )
-        size = max(math.hypot(*model.matrices.norms(reference)), floor)
-        in_h1 = relative(math.hypot(*(parts := model.matrices.norms(gap))), size)
-        return max(in_h1, yardstick.relative(parts)) if name == "state" else in_h1
-
-    scale = yardstick.size()
-    least_cost = (
-        model.stiffness_of_waves()
-        * (FLOOR * yardstick.size(model.length) * model.length) ** 2
-        / model.matrices.volume
-    )
-    sides = [flat(s.active_upper) - flat(s.active_lower) for s in (ours, theirs)]
-    return {
-        "state": distance("state", scale),
-        "control": distance("control", scale),
-        "adjoint": distance("adjoint", FLOOR * scale),
-        "cost": relative(abs(ours.cost - theirs.cost), max(abs(theirs.cost), least_cost)),
+    control_gap = _size(model, reduced.control, mixed.control)
+    cost_gap = abs(reduced.cost - mixed.cost)
+    cost_rounding = _cost_rounding(model, mixed, amplitude)
+    costs_are_zero = max(abs(reduced.cost), abs(mixed.cost)) <= cost_rounding
+    sides = [flat(solution.active_upper) - flat(solution.active_lower) for solution in (reduced, mixed)]
+    adjoint_scale = _adjoint_scale(model, residual, state, amplitude)
+    differences = {
+        "state": measure.relative(flat(reduced.state) - state, state),
+        "control": _difference(model, reduced.control, mixed.control, amplitude),
+        "adjoint": _difference(model, reduced.adjoint, mixed.adjoint, adjoint_scale),
+        "cost": 0.0 if costs_are_zero else _ratio(cost_gap, abs(mixed.cost)),
         "active_set": global_count(model.comm, sides[0] != sides[1]),
     }
+
+    on_facets = mixed.control.function_space() != mixed.state.function_space()
+    state_size = measure.amplitude(state) if on_facets else _size(model, mixed.state)
+    converged = reduced.converged and mixed.converged
+    agree = (
+        converged
+        and differences["state"] <= AGREEMENT
+        and (differences["control"] <= AGREEMENT or control_gap <= AGREEMENT * state_size)
+        and (differences["cost"] <= AGREEMENT or cost_gap <= cost_rounding)
+    )
+
+    remarks = []
+    if agree and differences["control"] > AGREEMENT:
+        remarks.append("The controls differ by less than 1e-6 of the state.")
+    if agree and differences["cost"] > AGREEMENT:
+        remarks.append("The cost is so small that rounding explains its difference.")
+    convex = residual.linear and model.objective.convex
+    # A converged state is within 100 residuals of an optimum, so a loose `tol` explains no more than that.
+    if converged and not convex and differences["state"] > max(AGREEMENT, 100 * reduced.residual):
+        remarks.append("A problem that is not convex can have several optima; try initial=.")
+    summaries = {"reduced": reduced.summary(), "mixed": mixed.summary()}
+    return Comparison(reduced, mixed, differences, agree, summaries, tuple(remarks))
+
+
+def _ratio(gap: float, size: float) -> float:
+    """gap / size, and at most 1."""
+    if gap == 0:
+        return 0.0
+    return float(gap / size) if gap < size else 1.0
+
+
+def _size(model: Model, field: fd.Function, minus: fd.Function | None = None) -> float:
+    """The H1 norm of a field or of a difference. For a field on the facets, the largest value."""
+    values = flat(field) if minus is None else flat(field) - flat(minus)
+    if field.function_space() != model.equation.state_space:
+        return global_max(model.comm, abs(values))
+    return math.hypot(*model.matrices.norms(values))
+
+
+def _difference(model: Model, field: fd.Function, reference: fd.Function, scale: float) -> float:
+    """The relative difference. If the reference is zero to rounding, it is relative to `scale` instead."""
+    if global_max(model.comm, abs(flat(reference))) <= ZERO_TO_ROUNDING * scale:
+        return _ratio(global_max(model.comm, abs(flat(field) - flat(reference))), scale)
+    return _ratio(_size(model, field, reference), _size(model, reference))
+
+
+def _cost_rounding(model: Model, solution: Solution, amplitude: float) -> float:
+    """How far the cost moves if each value of the state and the control moves by its rounding error δ.
+
+    The first-order change is at most δ‖∇J‖₁. A random perturbation shows the second-order one, which is
+    all that is left where the data are fitted exactly.
+    """
+    delta = ZERO_TO_ROUNDING * amplitude
+    random = np.random.default_rng(model.comm.rank)
+    total = 0.0
+    for term, field in ((model.objective, solution.state), (model.regularisation, solution.control)):
+        values = flat(field)
+        value, gradient = term.evaluate(values)
+        perturbed, _ = term.evaluate(values + delta * random.uniform(0, 1, len(values)))
+        total += delta * model.comm.allreduce(float(abs(gradient).sum())) + abs(perturbed - value)
+    return total if math.isfinite(total) else 0.0
+
+
+def _adjoint_scale(model: Model, residual: Residual, state: np.ndarray, amplitude: float) -> float:
+    """The amplitude that the adjoint would have if nothing cancelled: its load over the operator's norm."""
+    _, gradient = model.objective.evaluate(state)
+    response = model.objective.hessian_action(state, np.full(len(state), amplitude))
+    load = model.comm.allreduce(float(abs(gradient).sum() + abs(response).sum()))
+    operator = residual.jacobian(padded(state, model.equation.dofs.size)).norm(PETSc.NormType.INFINITY)
+    return load / operator if operator > 0 and math.isfinite(load) else 0.0
+
+
+def _amplitude_of_start(model: Model, initial: object) -> float:
+    """The largest value of the reduced method's starting control."""
+    if initial is None:
+        return 0.0
+    if isinstance(initial, Solution):
+        return global_max(model.comm, abs(flat(initial.control)))
+    boundary = model.equation.boundary
+    datum = frozen_datum("initial", initial, boundary.mesh)
+    space = boundary.space if shape_of(datum) else model.control.space
+    values = at_nodes("initial", with_shape("initial", datum, space.value_shape, for_each=True), space)
+    return global_max(model.comm, abs(values[np.repeat(boundary.control_nodes, space.block_size)]))
