@@ -1,59 +1,390 @@
-"""Sensors from a CSV file or from an array."""
+"""Sensors from a file or from an array, and the checks that keep other numbers from passing for readings."""
 
 import os
+import re
+from collections.abc import Iterable, Mapping, Sized
+from decimal import Decimal
+from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn_user
 from ..fem.sensors import Sensors
-from .tables.arrays import array_table
-from .tables.delimited import file_table
-from .tables.table import Table, TableError
+from .tables import (
+    NEEDED,
+    SAMPLE_ROWS,
+    Doubt,
+    Record,
+    Table,
+    TableError,
+    file_table,
+    find_columns,
+    normalised,
+    numbers_in,
+    quoted,
+    unused_weights,
+    words_in,
+)
 
 
 def read_sensors(source: str | os.PathLike[str] | ArrayLike | Sensors, dimension: int) -> Sensors:
-    """From a path, from columns with names, or from rows (x, y, [z,] value, [weight])."""
+    """Read and check the sensors. It may warn, so under MPI call it inside `on_root`.
+
+    Args:
+        source: a path, columns with names, rows (x, y, [z,] value, [weight]), or `Sensors`.
+        dimension: that of the mesh.
+
+    Raises:
+        InputError: with the row and the cause of the first fault.
+    """
     origin = ""
     try:
         if isinstance(source, Sensors):
             origin = source.origin
-            columns = dict(zip("xyz", source.points.T, strict=False))
-            table = Table(columns | {"value": source.values, "weight": source.weights}, source.rows)
-        elif isinstance(source, str | os.PathLike):
+            return _sensors_of(_table_of(source), dimension, origin)
+        if isinstance(source, str | os.PathLike):
             origin = os.fspath(source)
             table = file_table(Path(os.path.expanduser(origin)))
         else:
-            table = array_table(source, dimension)
-        return _checked(table, dimension, origin)
+            table = _array_table(source, dimension)
+        doubts = [*table.doubts, *_check_summary_labels(table)]
+        sensors = _sensors_of(table, dimension, origin)
+        doubts += _check_fill_values(sensors) + _check_mean_rows(table)
     except TableError as error:
-        place = ", ".join(part for part in (origin, error.row and f"row {error.row}") if part)
-        raise InputError("measurements", f"{place}: {error.cause}" if place else error.cause) from None
+        raise InputError("measurements", _located(error.cause, origin, error.row)) from None
+    for doubt in doubts:
+        warn_user(f"measurements: {_located(doubt.cause, origin, doubt.row)}", UserWarning)
+    return sensors
 
 
-def _checked(table: Table, dimension: int, origin: str) -> Sensors:
-    columns, rows = table.columns, table.rows
+def _located(cause: str, origin: str, row: int | None) -> str:
+    place = [origin] if origin else []
+    if row is not None:
+        place.append(f"row {row}")
+    return f"{', '.join(place)}: {cause}" if place else cause
+
+
+def _table_of(sensors: Sensors) -> Table:
+    coordinates = dict(zip("xyz", sensors.points.T, strict=False))
+    return Table(coordinates | {"value": sensors.values, "weight": sensors.weights}, sensors.rows)
+
+
+def _sensors_of(table: Table, dimension: int, origin: str) -> Sensors:
+    columns = table.columns
 
     def reject(name: str, faulty: np.ndarray, cause: str) -> None:
+        """`cause` may hold a field for the first faulty number."""
         if faulty.any():
-            first, others = faulty.argmax(), np.count_nonzero(faulty) - 1
-            also = f" ({others} more {'row is' if others == 1 else 'rows are'} like it)" if others else ""
-            raise TableError(f"{name} {cause.format(columns[name][first])}{also}", int(rows[first]))
+            first = faulty.argmax()
+            described = cause.format(columns[name][first])
+            raise TableError(f"{name} {described}{_and_others(faulty)}", int(table.rows[first]))
 
-    if len(rows) == 0:
+    if len(table.rows) == 0:
         raise TableError("there are no sensors in it")
     if dimension == 3 and "z" not in columns:
         raise TableError("there is no column z, and the mesh is 3D")
     for name, numbers in columns.items():
         reject(name, np.isnan(numbers), "is missing or NaN; fill it in, or delete the row")
         reject(name, np.isinf(numbers), "is infinite")
+        reject(
+            name,
+            abs(numbers) > LARGEST,
+            "is {:g}, whose square overflows; delete the row if it is no reading",
+        )
     points = np.column_stack([columns[name] for name in "xyz"[:dimension]])
     if dimension == 2 and "z" in columns:
         off_plane = abs(columns["z"]) > 1e-12 * abs(points).max()
         reject("z", off_plane, "is {:g}, but the mesh is 2D; delete the column if the sensors lie in it")
-    weights = columns.get("weight", np.ones(len(rows)))
+    weights = columns.get("weight", np.ones(len(table.rows)))
     reject("weight", weights < 0, "is {:g}, and must not be negative")
+    reject("weight", _is_overload(weights), "is {:g}, an instrument's mark for an overload")
     if not weights.any():
         raise TableError("every weight is 0, so no sensor counts")
-    return Sensors(points, columns["value"], weights, rows, origin)
+    return Sensors(points, columns["value"], weights, table.rows, origin)
+
+
+def _and_others(faulty: np.ndarray) -> str:
+    others = np.count_nonzero(faulty) - 1
+    if others == 0:
+        return ""
+    return f" ({others} more {'row is' if others == 1 else 'rows are'} like it)"
+
+
+# Arrays, data frames and mappings of columns
+
+
+def _array_table(source: Any, dimension: int) -> Table:
+    keys = _column_keys(source)
+    if keys is not None:
+        return _named_table({key: source[key] for key in keys}, _row_names(source))
+    array = _rows_of(source, dimension)
+    if array.ndim == 1 and all(isinstance(row, Mapping) and row.keys() == array[0].keys() for row in array):
+        return _named_table({key: [row[key] for row in array] for key in array[0]}, [])
+    columns = _by_position(array, dimension)
+    rows = np.arange(1, len(columns["x"]) + 1)
+    texts = [(name,) for name in _row_names(source)]
+    return Table({name: _numbers(name, column, rows) for name, column in columns.items()}, rows, texts)
+
+
+def _column_keys(source: Any) -> list[Any] | None:
+    """None if the columns have no names. A data frame without names has numbers in their place."""
+    if isinstance(source, Mapping):
+        return list(source)
+    if isinstance(source, np.ndarray):
+        return None if source.dtype.names is None else list(source.dtype.names)
+    keys = list(getattr(source, "columns", []))
+    return None if all(isinstance(key, Integral) for key in keys) else keys
+
+
+def _row_names(source: Any) -> list[str]:
+    """A data frame's index."""
+    index = getattr(source, "index", None)
+    return list(map(str, index)) if isinstance(index, Iterable) else []
+
+
+def _named_table(source: Mapping[Any, Any], row_names: list[str]) -> Table:
+    labels = list(map(str, source))
+    arrays = list(map(_as_array, source.values()))
+    beginnings = [list(map(str, array[:SAMPLE_ROWS])) for array in arrays]
+    places = find_columns(labels, list(zip(*beginnings, strict=False)))
+    columns = {name: arrays[place] for name, place in places.items()}
+    shape = columns["x"].shape
+    if len(shape) != 1 or any(column.shape != shape for column in columns.values()):
+        shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
+        raise TableError(f"the columns must hold one number for each sensor, but have the shapes {shapes}")
+    rows = np.arange(1, shape[0] + 1)
+    notes = [
+        array for array in [*arrays, np.array(row_names)] if array.shape == shape and array.dtype.kind in "OU"
+    ]
+    texts = list(zip(*(map(str, array) for array in notes), strict=True))
+    numbers = {name: _numbers(name, column, rows) for name, column in columns.items()}
+    return Table(numbers, rows, texts, unused_weights(labels, places))
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        entries = values.data.astype(object)
+        entries[np.ma.getmaskarray(values)] = None
+        return np.atleast_1d(entries)
+    try:
+        return np.atleast_1d(np.asarray(values))
+    except ValueError:  # entries of different lengths
+        return np.asarray(values, dtype=object)
+
+
+def _expected_rows(dimension: int) -> str:
+    axes = ", ".join("xyz"[:dimension])
+    return f"({axes}, value) or ({axes}, value, weight)"
+
+
+def _rows_of(source: Any, dimension: int) -> np.ndarray:
+    if hasattr(source, "__array__"):
+        array = _as_array(source)
+    elif isinstance(source, Iterable) and not isinstance(source, bytes):
+        array = _as_array(list(source))
+    else:
+        raise TableError(f"expected a path, or rows {_expected_rows(dimension)}, got {type(source).__name__}")
+    if array.size == 0:
+        raise TableError("there are no sensors in it")
+    return array
+
+
+def _by_position(array: np.ndarray, dimension: int) -> dict[str, np.ndarray]:
+    expected = _expected_rows(dimension)
+    if array.ndim == 1 and any(isinstance(entry, Sized) for entry in array):
+        sizes = np.array([len(entry) if isinstance(entry, Sized) else 1 for entry in array])
+        raise TableError(f"all rows must be alike, and {expected}", int((sizes != sizes[0]).argmax()) + 1)
+    array = np.atleast_2d(array)
+    axes = 3 if array.shape[1] == 5 else dimension
+    if array.ndim != 2 or array.shape[1] - axes not in (1, 2):
+        raise TableError(f"expected rows {expected} on a {dimension}D mesh, got the shape {array.shape}")
+    return dict(zip([*"xyz"[:axes], "value", "weight"], array.T, strict=False))
+
+
+def _numbers(name: str, column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """An entry that is no real number is read as a file's cell would be."""
+    if column.dtype.kind in "biuf":
+        return column.astype(float)
+    entries = column.tolist() if column.dtype.kind in "OU" else list(column)
+    is_real = np.array([isinstance(entry, Real | Decimal) for entry in entries], dtype=bool)
+    numbers = np.empty(len(rows))
+    numbers[is_real] = column[is_real].astype(object)
+    cells = [normalised(str(entries[index])) for index in np.flatnonzero(~is_real)]
+    numbers[~is_real] = numbers_in({name: cells}, rows[~is_real], usual_mark=".")[name]
+    return numbers
+
+
+# Fill values: what a logger writes for a dead channel
+
+LARGEST = 1e150  # the cost holds squares, and the largest float is about 1e308
+# Runs of nines, and the ends of 16-bit and 32-bit integers.
+_FILL_VALUE = re.compile(
+    r"-?(9{3,}(\.9+)?|999\.25|[67]999|8{4,}|7{4,}|3276[678]|65535|214748364[678]|4294967295)|-(888|777)"
+)
+# These are in use too, but real readings often have their size.
+_WEAK_FILL_VALUE = re.compile(r"-?(99(\.9+)?|327\.6[78]|3276\.[78])|-(127|273\.15)")
+_HUGE = 1e20  # fill values from here on have any digits: 1e20, -1e30, 9.9e37
+_FAR = 1e3  # so many times the others' range make any number suspect
+_ENOUGH_OTHERS = 4  # distinct readings, for their range to mean something
+
+
+def _is_overload(numbers: np.ndarray) -> np.ndarray:
+    """From netCDF's 9.97e36, over the 9.9e37 of SCPI instruments, to single precision's largest number."""
+    return (abs(numbers) > 9e36) & (abs(numbers) < 3.5e38)
+
+
+def _check_fill_values(sensors: Sensors) -> list[Doubt]:
+    """Refuse a well-known fill value that stands apart from the readings, and doubt a less clear case.
+
+    Among numbers of its own size, −9999 is a reading like any other. A sensor of weight 0 does not count.
+    """
+    counted = sensors.weights > 0
+    distinct = np.unique(sensors.values[counted])
+    # A fill value has at most two decimals, unless it has passed through single precision, with seven digits.
+    short = distinct[(abs(distinct) >= 99) & (abs(distinct) < 1e10)]
+    short = short[np.isclose(short, short.round(2), rtol=1e-7, atol=0)]
+    spellings = {value: f"{value:.0f}" if value.is_integer() else f"{value:.7g}" for value in short.tolist()}
+    known = [value for value, text in spellings.items() if _FILL_VALUE.fullmatch(text)]
+    weak = [value for value, text in spellings.items() if _WEAK_FILL_VALUE.fullmatch(text)]
+    huge = distinct[abs(distinct) >= _HUGE]
+    if (
+        len(huge) > len(distinct) / 2 and len(huge) > _ENOUGH_OTHERS
+    ):  # readings of that size, such as densities
+        huge = huge[_is_overload(huge)]
+    suspects = np.concatenate([huge, known, weak])
+    others = np.setdiff1d(distinct, suspects)
+
+    def finding(value: float, verdict: str) -> Doubt:
+        faulty = counted & (sensors.values == value)
+        cause = (
+            f"value is {value:.10g}, {verdict}{_and_others(faulty)}; delete the row, or give it the weight 0"
+        )
+        return Doubt(cause, int(sensors.rows[faulty.argmax()]))
+
+    size = abs(others).max() if len(others) else np.inf
+    spread = np.ptp(others) if len(others) else np.inf
+    certain = huge[_is_overload(huge) | (abs(huge) > _FAR**2 * size)].tolist()
+    certain += [value for value in known if _distance(value, others) > max(size, spread)]
+    if certain:
+        fault = finding(certain[0], "which loggers write for a missing reading")
+        raise TableError(fault.cause, fault.row)
+    likely = [value for value in known if len(others) == 0 or _distance(value, others) > spread / 10]
+    likely += [value for value in weak if _distance(value, others) > 3 * spread]
+    if likely:
+        return [finding(likely[0], "which may be a logger's mark for a missing reading")]
+    if len(distinct) > _ENOUGH_OTHERS:
+        for value, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+            if _distance(value, rest) > _FAR * np.ptp(rest):
+                return [finding(value, "far from all other readings, as if the sensor had failed")]
+    return []
+
+
+def _distance(value: float, others: np.ndarray) -> float:
+    """From the range of the others, which are sorted. It is 0 if there are none."""
+    return max(others[0] - value, value - others[-1], 0.0) if len(others) else 0.0
+
+
+# Summary rows: a spreadsheet's sums, means and extremes
+
+_SUMMARY_WORDS = frozenset(
+    words_in(
+        """
+        total totals subtotal sum sums summary mean means average averages avg ave median count range
+        min max minimum maximum minima maxima lowest highest
+        std stdev stddev stdevp stdeva sd dev deviation variance var rms stderr sem ø σ μ
+        summe zwischensumme gesamt gesamtergebnis insgesamt mittel mittelwert mw durchschnitt anzahl
+        spannweite minimalwert maximalwert standardabweichung stdabw stabw abw varianz
+        somme totaux moyenne moy médiane écart écarttype ecartype étendue
+        suma media medio promedio mediana mínimo máximo desviación desvest varianza soma desvio desvpad
+        totale somma massimo deviazione totaal som gemiddelde gemiddeld mediaan standaardafwijking
+        summa medel medelvärde gennemsnit gjennomsnitt keskiarvo yhteensä
+        średnia razem odchylenie maksimum
+        průměr celkem součet átlag összesen ortalama toplam
+        итого всего сумма среднее медиана мин макс минимум максимум отклонение
+        平均 平均值 平均値 合计 合計 总计 総計 最小 最小值 最小値 最大 最大值 最大値
+        标准差 標準偏差 中位数 中央値
+        평균 합계 최소 최대 표준편차
+        """
+    )
+)
+# These also start the names of sensors and devices, such as MW3 and Dev1.
+_ABBREVIATIONS = frozenset(words_in("mw dev sd sem ave var rms range media ø μ σ"))
+# Beside these words, a label still says nothing but the name of a statistic.
+_FILLER_WORDS = frozenset(
+    words_in(
+        """
+        grand sub overall all of the value values reading readings sensors standard st arithmetic n s p error
+        wert werte aller alle valeur type valor valore estándar típica padrão значение стандартное
+        """
+    )
+)
+_NUMBERS_AS_SPACES = str.maketrans(dict.fromkeys("0123456789+-.,", " "))
+_LAST_ROWS = 10  # a block of summary rows is no longer
+_MEAN_ROUNDING = 2e-3  # of a column's range: a mean that is shown with three digits
+
+
+def _check_summary_labels(table: Table) -> list[Doubt]:
+    """Refuse a row that is labelled as a statistic, in any column, and doubt last rows that mention one.
+
+    A label that every row has says what the readings are, such as means over time.
+    """
+    text = " ".join(map(" ".join, table.texts))
+    vocabulary = set(text.translate(_NUMBERS_AS_SPACES).split())  # small even for a long table
+    if _SUMMARY_WORDS.isdisjoint(words_in(" ".join(vocabulary))):
+        return []
+    distinct = {cell for cells in table.texts for cell in cells if cell.translate(_NUMBERS_AS_SPACES).strip()}
+    labels = {cell for cell in distinct if not _SUMMARY_WORDS.isdisjoint(words_in(cell))}
+    if len(table.texts) > 1:
+        labels -= labels.intersection(*table.texts)
+    statistics = set(filter(_names_statistic, labels))
+    cure = "delete the row, or rename the sensor"
+    for cells, row in zip(table.texts, table.rows.tolist(), strict=True):
+        label = _first_among(cells, statistics)
+        if label is not None:
+            raise TableError(f"{quoted(label.strip())} seems to sum up other rows; {cure}", row)
+    labels = {label for label in labels if not _ABBREVIATIONS.issuperset(_SUMMARY_WORDS & {*words_in(label)})}
+    mentions = [_first_among(cells, labels) for cells in table.texts]
+    if mentions[-1] is None or None not in mentions:
+        return []
+    first = len(mentions) - mentions[::-1].index(None)
+    return [
+        Doubt(
+            f"{quoted(str(mentions[first]))} may sum up other rows; if so, delete it", int(table.rows[first])
+        )
+    ]
+
+
+def _names_statistic(label: str) -> bool:
+    """The label "Mean (n = 6)" does, and the sensor's name "MW3" does not."""
+    outside_brackets = re.sub(r"[\[(][^\[\]()]*[\])]", "", label)
+    if re.search(r"\d", outside_brackets):
+        return False
+    words = set(words_in(outside_brackets))
+    return bool(words & _SUMMARY_WORDS) and words - _SUMMARY_WORDS <= _FILLER_WORDS
+
+
+def _first_among(cells: Record, labels: set[str]) -> str | None:
+    return next((cell for cell in cells if cell in labels), None)
+
+
+def _check_mean_rows(table: Table) -> list[Doubt]:
+    """Doubt one of the last rows if its x, y and value are the means of the rows above, whatever its label.
+
+    The centre of a symmetric layout has the mean position too, and is left alone.
+    """
+    numbers = np.array([table.columns[name] for name in NEEDED]).T  # by columns, along which it is summed
+    for count in range(max(len(numbers) - _LAST_ROWS, _ENOUGH_OTHERS), len(numbers)):
+        above = numbers[:count]
+        mean = above.mean(axis=0)
+        tolerance = _MEAN_ROUNDING * np.ptp(above, axis=0)
+        off_centre = abs(mean - (above.min(axis=0) + above.max(axis=0)) / 2) > tolerance
+        is_mean = (abs(numbers[count:] - mean) <= tolerance).all(axis=1)
+        if off_centre[:2].any() and tolerance[2] > 0 and is_mean.any():
+            row = int(table.rows[count + is_mean.argmax()])
+            return [
+                Doubt("x, y and value are the means of the rows above; if it is no sensor, delete it", row)
+            ]
+    return []

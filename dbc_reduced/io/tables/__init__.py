@@ -1,1 +1,0 @@
-"""Tables of sensors, as spreadsheets, loggers and array libraries hold them."""
