@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from common import options
-from timing import launcher, report_all
+from common.timing import launcher, report_all
 
 BARE = """
 from firedrake import *

@@ -1,7 +1,7 @@
 """Solve counts and times beyond the paper's problem, against forward solves and the rivals."""
 
 from common import options
-from timing import in_new_process, report_all
+from common.timing import in_new_process, report_all
 
 LAMS = (1, 1e-2, 1e-4, 1e-6)
 SCALAR = ("poisson", "advection", "reaction", "cubic", "gradients", "boundary values", "boundary flux")
@@ -9,7 +9,7 @@ SENSORS = ("30 sensors", "1000 sensors", "100000 sensors")
 
 
 def measure(contestant, mesh, cases, repeats=1):
-    runs.extend(in_new_process("equation_contestants.py", [contestant, mesh, cases, repeats]))
+    runs.extend(in_new_process("equation_contestants", [contestant, mesh, cases, repeats]))
 
 
 def figures(key, contestant, name, mesh=None, *rest):

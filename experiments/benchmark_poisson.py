@@ -1,13 +1,13 @@
 """The paper's problem: time and memory against one Poisson solve, the mixed method and stock pyadjoint."""
 
 from common import options, panels, save
-from timing import in_new_process, report_all
+from common.timing import in_new_process, report_all
 
 CASES = [[lam, lower] for lam in (1, 1e-2, 1e-6) for lower in (None, 0)]
 
 
 def measure(contestant, mesh, cases, repeats=1, ranks=1):
-    runs.extend(in_new_process("contestants.py", [contestant, mesh, cases, repeats], ranks))
+    runs.extend(in_new_process("contestants", [contestant, mesh, cases, repeats], ranks))
 
 
 def rows(contestant, mesh, ranks=1):

@@ -1,7 +1,7 @@
 """The paper's experiment 2: the same target, with g ≥ 0."""
 
 from common import options, paper_target
-from paper_figures import errors, solution
+from common.paper_figures import errors, solution
 
 chosen = options(__doc__)
 errors(chosen.out / "experiment_2_errors", chosen, paper_target, powers=(-1, -2), lower=0)

@@ -1,4 +1,7 @@
-"""What the experiments share: options, problems, tables and axes."""
+"""What the experiments share: options, problems, tables and axes. Nothing in this folder is run by hand.
+
+Import it before Firedrake, since it sets the number of threads and hides the command line from PETSc.
+"""
 
 import argparse
 import csv
@@ -15,7 +18,8 @@ from tabulate import tabulate
 
 import dbc_reduced as dbc
 
-ARGUMENTS, sys.argv[1:] = sys.argv[1:], []  # PETSc would read them as its own options
+ARGUMENTS = sys.argv[1:]
+del sys.argv[1:]  # PETSc would read them as its own options
 
 
 def options(description: str | None, lam: float | None = 1.0) -> argparse.Namespace:

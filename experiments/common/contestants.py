@@ -3,16 +3,17 @@
 import json
 import time
 
-from common import ARGUMENTS, dbc, paper_target
-from timing import best_of
+from . import ARGUMENTS, dbc, paper_target
+from .timing import best_of
 
 # isort: split
 import firedrake as fd
-import stock
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from dbc_reduced.reduced.solver_choice import without_zeros
+
+from . import stock
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 POISSON_SOLVERS = {

@@ -1,8 +1,9 @@
 """The two kinds of figure in the paper: squared errors against N, and a solution."""
 
 import numpy as np
-from common import converged, dbc, guide, panels, problems, report, save, study_rows
 from matplotlib.colors import Normalize
+
+from . import converged, dbc, guide, panels, problems, report, save, study_rows
 
 METHODS = {
     "reduced": {"linestyle": "-", "marker": "o", "fillstyle": "none"},

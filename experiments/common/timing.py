@@ -8,18 +8,19 @@ import sys
 import time
 from pathlib import Path
 
-from common import report
+from . import report
 
 
 def launcher(ranks):
-    return ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    return ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
 
 
-def in_new_process(script, arguments, ranks=1):
-    """The rows that the script prints as JSON."""
+def in_new_process(module, arguments, ranks=1):
+    """The rows that this module of `common` prints as JSON."""
     print(*arguments[:2], f"on {ranks} rank(s)", file=sys.stderr, flush=True)
-    command = [*launcher(ranks), sys.executable, Path(__file__).with_name(script), json.dumps(arguments)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    command = [*launcher(ranks), sys.executable, "-m", f"common.{module}", json.dumps(arguments)]
+    finished = subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True)
+    return json.loads(finished.stdout)
 
 
 def best_of(repeats, run, mesh, case):

@@ -3,15 +3,16 @@
 import json
 from pathlib import Path
 
-from common import ARGUMENTS, dbc, np, paper_target
-from timing import best_of
+from . import ARGUMENTS, dbc, np, paper_target
+from .timing import best_of
 
 # isort: split
 import firedrake as fd
-import stock
 from firedrake import div, ds, dx, grad, inner
 
-CYLINDER = Path(__file__).parents[1] / "examples/cylinder.msh"
+from . import stock
+
+CYLINDER = Path(__file__).parents[2] / "examples/cylinder.msh"
 INLET, WALLS, OBSTACLE = 1, 3, 4
 LU = {"ksp_type": "preonly", "pc_type": "lu", "mat_type": "aij", "pc_factor_mat_solver_type": "mumps"}
 FORWARD_SOLVERS = {
