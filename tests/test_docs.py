@@ -2,10 +2,11 @@
 
 import re
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run_python_block(page):
@@ -23,11 +24,52 @@ def test_the_readme_example(capsys, tmp_path, monkeypatch):
 
 
 def test_the_reference_example(capsys):
+    """Its table has falling errors, and orders that meet the theory's in all four norms."""
     run_python_block(ROOT / "docs/reference.md")
-    assert "order" in capsys.readouterr().out
+    *_, coarse, fine = (line.split() for line in capsys.readouterr().out.strip().splitlines())
+    errors = np.array([coarse[1:], fine[1::2]], dtype=float)
+    orders = np.array(fine[2::2], dtype=float)
+    assert (coarse[0], fine[0]) == ("64", "256")
+    assert orders == pytest.approx(np.log2(errors[0] / errors[1]), abs=0.01)
+    assert orders[:2] == pytest.approx([1, 2], abs=0.2) and (orders[2:] > [1, 1.5]).all()
 
 
-@pytest.mark.parametrize("page", ["guide/own-equation.md", "validation/beyond.md"])
+def run_tutorial(name, capsys):
+    """Runs the blocks in turn. One that is followed by a block of text must print just that."""
+    page = (ROOT / "docs/tutorials" / name).read_text(encoding="utf-8")
+    names = {}
+    for code, shown in re.findall(r"```python\n(.*?)```\s*(?:```text\n(.*?)```)?", page, re.DOTALL):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert printed == shown or not shown
+    return names
+
+
+def test_the_tutorial_on_a_first_problem(cli, capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_tutorial("first-problem.md", capfd)
+    heated = names["heated"]
+    assert round(heated.cost / names["solution"].cost) == 8 and (tmp_path / "heated.png").exists()
+    page = (ROOT / "docs/tutorials/first-problem.md").read_text(encoding="utf-8")
+    [line] = re.findall(r"(?m)^    dbc-reduced (solve .*)", page)
+    assert cli(line, "--json").json["cost"] == pytest.approx(heated.cost, rel=1e-6)
+
+
+def test_the_tutorial_on_the_two_methods(capfd):
+    work = run_tutorial("reduced-against-mixed.md", capfd)["work"]
+    for name in ("no bound", "g >= 0"):
+        results = [work[n, name] for n in (8, 16, 32)]
+        assert all(result.agree for result in results)
+        assert all((result.mixed.pde_solves == 1) == (name == "no bound") for result in results)
+        assert results[-1].reduced.pde_solves <= min(2 * results[0].reduced.pde_solves, 60)
+
+
+def test_the_index_lists_every_experiment():
+    listed = re.findall(r"(\w+\.py)", (ROOT / "experiments/README.md").read_text(encoding="utf-8"))
+    assert set(listed) == {script.name for script in (ROOT / "experiments").glob("*.py")}
+
+
+@pytest.mark.parametrize("page", ["guide/own-equation.md", "guide/own-objective.md"])
 def test_the_cross_check_on_a_page(page, capsys):
     run_python_block(ROOT / "docs" / page)
     assert "The methods agree." in capsys.readouterr().out
