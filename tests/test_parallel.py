@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import two_ranks
-from helpers import python
+from helpers import ROOT, python
 from mesh_files import grid, write
 
 import dbc_reduced as dbc
@@ -43,3 +43,21 @@ def test_a_fault_that_one_rank_finds_ends_both():
         "-m", "dbc_reduced", *["solve", "--mesh", "nowhere.msh", "--target", "x", "--lam", "1"], ranks=2
     )
     assert run.returncode == 2 and run.stderr.count("no such file") == 1
+
+
+def test_no_rank_is_left_waiting(tmp_path):
+    (tmp_path / "history.csv").write_text("x,y,value\n0.5,0.5,1\n")
+    run = python(ROOT / "tests/ranks_in_step.py", tmp_path, ranks=2)
+    assert run.stdout, run.stderr
+    first, second = json.loads(run.stdout.splitlines()[0])
+    assert set(first.pop("warnings")) == set(second.pop("warnings")) == {"MeshWarning"}
+    assert first == second
+    assert first == {
+        "swallowed": 2,
+        "not swallowed": "StopIteration",
+        "callback as on one rank": True,
+        "interrupted": [130, 130],
+        "input in the way": 2,
+    }
+    # At last one rank runs out of memory, while the other waits for it.
+    assert run.returncode == 1 and run.stderr.count("memory ran out") == 1 and "Traceback" not in run.stderr

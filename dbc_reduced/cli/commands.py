@@ -1,102 +1,194 @@
-"""Runs a subcommand, and prints and writes its results."""
+"""Runs a subcommand: sets the problem up, solves it, prints the figures and writes the results."""
 
 import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..fem.parallel import on_root
+from ..errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning, printable
+from ..fem.parallel import failing_together, interrupted_together, on_root, warn_together
 from ..fem.progress import announce
+from ..fem.tags import names_of
 from ..history import INTERRUPTED
 from ..io.atomic import require_writable
-from ..io.report import figure_rows, table
-from ..io.results.directory import as_json, leftovers, sha256_of, write_results
+from ..io.inputs import recording_inputs
+from ..io.report import as_json, figure_rows, table
+from ..io.results.directory import names_for, require_spared, sha256_of, write_results
+from ..io.results.samples import Samples, sample
 from ..methods import solve
 from ..problem import Problem
 from ..solution import Solution
 from ..studies.adaptivity import adapt
 from ..studies.comparison import compare
 from ..studies.sweeps import sweep
-from .flows import forces_of, without_control
-from .progress import Progress
+from .options import NOT_SOLVED, SOLVED, CommandLine
 from .settings import Settings
+from .status_line import StatusLine
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PICTURE_OF_SERIES = {"sweep": "lcurve", "adapt": "adaptation"}
+
 
 @dataclass(frozen=True)
-class Optimum:
-    solution: Solution  # the one that --out writes
+class Outcome:
+    """What a subcommand has computed.
+
+    Attributes:
+        solution: the one that --out writes.
+        summary: the figures that --json prints.
+        text: what is printed without --json; by default, the summary as a table.
+        plots: for each further picture, by its name, what draws it.
+        uncontrolled: the same flow without control.
+    """
+
+    solution: Solution
     summary: Mapping[str, object]
     success: bool
-    text: str | None = None  # by default, the summary as a table
-    plots: dict[str, Callable[[], "Figure | None"]] = field(default_factory=dict)
+    text: str | None = None
+    plots: Mapping[str, Callable[[], "Figure | None"]] = field(default_factory=dict)
     uncontrolled: Solution | None = None
 
 
-def run(command: str, file: str | None, options: dict[str, object], progress: Progress) -> int:
-    settings = Settings(command, file, options)
-    try:
-        return _run(command, settings, progress, MPI.COMM_WORLD)
-    except InputError as error:
-        raise InputError(settings.place_of(error.subject), error.cause) from None
+def run(command_line: CommandLine, status_line: StatusLine) -> int:
+    """Return the exit status. An `InputError` names the option or the key that the user wrote."""
+    comm = MPI.COMM_WORLD
+    with recording_inputs() as inputs:
+        settings = Settings(command_line, comm)
+        try:
+            with interrupted_together(comm):
+                problem = _set_up(settings, inputs, comm)
+            outcome = _compute(problem, settings, status_line)
+            _report(outcome, settings, inputs, status_line, comm)
+        except InputError as error:
+            raise InputError(settings.place_of(error.subject), error.cause) from None
+    return SOLVED if outcome.success else NOT_SOLVED
 
 
-def _run(command: str, settings: Settings, progress: Progress, comm: MPI.Comm) -> int:
+def _set_up(settings: Settings, inputs: list[Path], comm: MPI.Comm) -> Problem:
+    """Whatever can be refused is refused before the solve. `inputs` gains the files that are read."""
     settings.check()
-    folder = Path(os.path.expanduser(settings.values["out"])) if "out" in settings.values else None
+    folder = settings.folder
     if folder is not None:
-        _check_folder(folder, settings, comm)
+        try:
+            require_writable(folder, comm)
+        except InputError as error:
+            raise InputError("out", f"{error.subject} {error.cause}") from None
     announce("reading the mesh and the data")
     problem = settings.problem()
-    outcome = _compute(command, problem, settings, settings.solve_options() | {"callback": progress})
-    if outcome.solution.pressure is not None:
-        outcome = _with_flow_figures(command, problem, outcome, folder is not None)
-    # The figures come first, and neither they nor the files are lost if the other cannot be written.
-    text = as_json(outcome.summary) if settings.values.get("json") else outcome.text
-    with progress.hidden():
-        unprinted = on_root(comm, lambda: _print(text or table(figure_rows(outcome.summary))))
     if folder is not None:
-        announce(f"writing {folder}")
-        record = on_root(comm, lambda: _record(command, settings)) | {"ranks": comm.size}
-        figures = {name: plot() for name, plot in outcome.plots.items()}
-        write_results(folder, outcome.solution, {**outcome.summary, **record}, figures, outcome.uncontrolled)
+        with failing_together(comm):
+            require_spared(inputs, folder, names_for(problem, _PICTURE_OF_SERIES.get(settings.command)))
+    return problem
+
+
+def _compute(problem: Problem, settings: Settings, status_line: StatusLine) -> Outcome:
+    options = settings.solve_options() | {"callback": status_line.show_iteration}
+    outcome = _outcome_of(problem, settings, options)
+    if outcome.solution.pressure is None:
+        return outcome
+    return _with_flow_figures(outcome, problem, settings)
+
+
+def _outcome_of(problem: Problem, settings: Settings, options: dict[str, Any]) -> Outcome:
+    command = settings.command
+    if command == "solve":
+        solution = solve(problem, **options)
+        return Outcome(solution, solution.summary(), solution.converged)
+    if command == "compare":
+        comparison = compare(problem, **options)
+        return Outcome(comparison.reduced, comparison.summary(), comparison.agree, str(comparison))
+    series = sweep(problem, settings.lams(), **options) if command == "sweep" else adapt(problem, **options)
+    plots = {_PICTURE_OF_SERIES[command]: series.plot}
+    return Outcome(series[-1], series.summary(), series.converged, str(series), plots)
+
+
+# What the command adds for a flow
+
+
+def _with_flow_figures(outcome: Outcome, problem: Problem, settings: Settings) -> Outcome:
+    """The flow without control is for the pictures, so it is solved only if they are written."""
+    solution = outcome.solution
+    uncontrolled = None
+    if settings.folder is not None and not solution.message.startswith(INTERRUPTED):
+        uncontrolled = _without_control(problem, solution)
+    summary = dict(outcome.summary)
+    if settings.command == "solve":
+        summary["forces"] = _forces_of(solution)
+        if uncontrolled is not None:
+            summary["uncontrolled"] = {"cost": uncontrolled.cost, "forces": _forces_of(uncontrolled)}
+    return replace(outcome, summary=summary, uncontrolled=uncontrolled)
+
+
+def _forces_of(solution: Solution) -> dict[str, list[float]]:
+    """The force on each part of the boundary, by its name or else by its tag."""
+    announce("computing the forces")
+    mesh = solution.state.function_space().mesh()
+    names = names_of(mesh)["facet"]
+    unnamed = set(map(int, mesh.exterior_facets.unique_markers)).difference(*names.values())
+    forces = {}
+    for part in [*names, *map(str, sorted(unnamed))]:
+        with suppress(InputError):  # it tags facets inside the domain
+            forces[part] = (solution.force(part) + 0.0).tolist()  # the sum turns −0 into 0
+    return forces
+
+
+def _without_control(problem: Problem, solution: Solution) -> Solution | None:
+    """One forward solve, with the factorisations of `solution`. If it fails, a warning says why."""
+    announce("solving the flow without control")
+    try:
+        with warnings.catch_warnings():
+            for category in (ConvergenceWarning, MeshWarning):
+                warnings.simplefilter("ignore", category)
+            uncontrolled = solve(replace(problem, lower=0, upper=0), initial=solution)
+        if uncontrolled.converged:
+            return uncontrolled
+        cause = uncontrolled.message
+    except InputError as error:
+        cause = error.cause
+    except LinearSolveError as error:
+        cause = str(error)
+    cause = cause.partition("; ")[0]  # the cure is for a problem that the user posed
+    message = f"the flow without control is left out of the results. With g = 0: {cause}"
+    warn_together(problem.mesh.comm, message, UserWarning)
+    return None
+
+
+# Printing and writing
+
+
+def _report(
+    outcome: Outcome, settings: Settings, inputs: list[Path], status_line: StatusLine, comm: MPI.Comm
+) -> None:
+    """The figures come first, and neither they nor the files are lost if the other cannot be written."""
+    if settings.values.get("json"):
+        text = as_json(outcome.summary)
+    else:
+        text = outcome.text or table(figure_rows(outcome.summary))
+    with status_line.hidden():
+        unprinted = on_root(comm, lambda: _print(text))
+    if settings.folder is not None:
+        announce(f"writing {settings.folder}")
+        record = on_root(comm, lambda: _record_of(settings)) | {"ranks": comm.size}
+        _write(settings.folder, outcome, record, inputs)
     if unprinted is not None:
         raise InputError("standard output", f"cannot be written: {unprinted.strerror}")
-    return 0 if outcome.success else 1
-
-
-def _check_folder(folder: Path, settings: Settings, comm: MPI.Comm) -> None:
-    try:
-        require_writable(folder, comm)
-    except InputError as error:
-        raise InputError("out", f"{error.subject} {error.cause}") from None
-    if "measurements" in settings.values:
-        on_root(comm, lambda: _spare_the_data(folder, os.path.expanduser(settings.values["measurements"])))
-
-
-def _spare_the_data(folder: Path, source: str) -> None:
-    """Users give their measurements the name that the table of the fit has."""
-    table = folder / "sensors.csv"
-    if table.is_file() and (table.name not in leftovers(folder) or table.resolve() == Path(source).resolve()):
-        raise InputError(
-            "out", f"the results would replace your file {table}; rename it, or choose another folder"
-        )
 
 
 def _print(text: str) -> OSError | None:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as Python had it; PETSc aborts on a closed pipe
     try:
-        print(text, flush=True)
+        print("\n".join(map(printable, text.split("\n"))), flush=True)
     except OSError as error:
         with open(os.devnull, "w") as nowhere:  # or Python would try again at exit, and report that too
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
@@ -104,38 +196,29 @@ def _print(text: str) -> OSError | None:
     return None
 
 
-def _compute(command: str, problem: Problem, settings: Settings, options: dict[str, Any]) -> Optimum:
-    if command == "solve":
-        solution = solve(problem, **options)
-        return Optimum(solution, solution.summary(), solution.converged)
-    if command == "compare":
-        comparison = compare(problem, **options)
-        return Optimum(comparison.reduced, comparison.summary(), comparison.agree, str(comparison))
-    series = sweep(problem, settings.lams(), **options) if command == "sweep" else adapt(problem, **options)
-    plots = {"lcurve" if command == "sweep" else "adaptation": series.plot}
-    return Optimum(series[-1], series.summary(), series.converged, str(series), plots)
-
-
-def _with_flow_figures(command: str, problem: Problem, outcome: Optimum, written: bool) -> Optimum:
-    """The flow without control is for the pictures, so it is solved only if they are written."""
-    solution, summary = outcome.solution, dict(outcome.summary)
-    wanted = written and not solution.message.startswith(INTERRUPTED)
-    uncontrolled = without_control(problem, solution) if wanted else None
-    if command == "solve":
-        summary["forces"] = forces_of(solution)
-        if uncontrolled is not None:
-            summary["uncontrolled"] = {"cost": uncontrolled.cost, "forces": forces_of(uncontrolled)}
-    return replace(outcome, summary=summary, uncontrolled=uncontrolled)
-
-
-def _record(command: str, settings: Settings) -> dict[str, object]:
+def _record_of(settings: Settings) -> dict[str, object]:
     """What it takes to repeat the run."""
-    inputs = {name: value for name, value in settings.values.items() if name not in ("json", "out")}
-    record: dict[str, object] = {"command": command, "inputs": inputs}
-    if os.path.isfile(inputs["mesh"]):
-        inputs["mesh"] = os.path.abspath(inputs["mesh"])
-        record["mesh_sha256"] = sha256_of(Path(inputs["mesh"]))
-    if "measurements" in inputs:
-        inputs["measurements"] = os.path.abspath(os.path.expanduser(inputs["measurements"]))
-        record["measurements_sha256"] = sha256_of(Path(inputs["measurements"]))
+    options = {name: value for name, value in settings.values.items() if name not in ("json", "out")}
+    record: dict[str, object] = {"command": settings.command, "inputs": options}
+    if os.path.isfile(options["mesh"]):
+        options["mesh"] = os.path.abspath(options["mesh"])
+        record["mesh_sha256"] = sha256_of(Path(options["mesh"]))
+    if "mesh-tags" in options:
+        options["mesh-tags"] = [os.path.abspath(path) for path in options["mesh-tags"]]
+    if "measurements" in options:
+        options["measurements"] = os.path.abspath(os.path.expanduser(options["measurements"]))
+        record["measurements_sha256"] = sha256_of(Path(options["measurements"]))
     return record
+
+
+def _write(folder: Path, outcome: Outcome, record: Mapping[str, object], inputs: list[Path]) -> None:
+    from ..plot.solution import separate_pictures  # Matplotlib is slow to import
+
+    further = {name: plot() for name, plot in outcome.plots.items()}
+    uncontrolled = None if outcome.uncontrolled is None else sample(outcome.uncontrolled)
+
+    def draw(samples: Samples) -> dict[str, "Figure"]:
+        drawn = {name: figure for name, figure in further.items() if figure is not None}
+        return {**separate_pictures(outcome.solution, samples, uncontrolled), **drawn}
+
+    write_results(folder, outcome.solution, {**outcome.summary, **record}, draw, spared=inputs)

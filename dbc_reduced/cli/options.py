@@ -15,15 +15,46 @@ COMMANDS = {
 }
 
 
+SOLVED = 0
+NOT_SOLVED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130  # as a shell reports a process that SIGINT has ended
+
+
 @dataclass(frozen=True)
 class Option:
-    metavar: str | None  # None for a switch
+    """An option of the command line, which is also a key of problem files.
+
+    Attributes:
+        metavar: what stands for its value in the help, and tells the value's kind. A switch has None.
+        commands: the subcommands that take it.
+        repeatable: its values make a list.
+    """
+
+    metavar: str | None
     help: str
     commands: tuple[str, ...] = tuple(COMMANDS)
+    repeatable: bool = False
+
+    @property
+    def is_switch(self) -> bool:
+        return self.metavar is None
+
+
+@dataclass(frozen=True)
+class CommandLine:
+    """The subcommand, the problem file, and the options that were given, as text."""
+
+    command: str
+    file: str | None
+    options: dict[str, Any]
 
 
 OPTIONS = {
     "mesh": Option("MESH", "a mesh file, or square:N, cube:N, lshape:N, disk:LEVEL or ball:LEVEL"),
+    "mesh-tags": Option(
+        "FILE", "tags of the mesh's facets or cells in a file of their own; repeatable", repeatable=True
+    ),
     "target": Option("EXPR", "the state to come close to; a vector has commas, as in x*y,0"),
     "lam": Option(
         "LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"
@@ -45,7 +76,9 @@ OPTIONS = {
     "control-on": Option(
         "TAGS", "the controlled boundary, such as bottom,right (default: all that is not fixed)"
     ),
-    "fixed": Option("TAGS=EXPR", "given boundary values, such as left,top=0.1*y; repeatable"),
+    "fixed": Option(
+        "TAGS=EXPR", "given boundary values, such as left,top=0.1*y; repeatable", repeatable=True
+    ),
     "observe": Option("WHERE", "where the target counts: cell tags, or a condition such as x<0.5"),
     "control-norm": Option("NORM", "h1 (default), seminorm, l2 or slobodeckij"),
     "robin": Option("EPS", "replace u = g by EPS du/dn + u = g; needs the norm l2 or slobodeckij"),
@@ -63,7 +96,7 @@ OPTIONS = {
 _EXAMPLE = (
     'example: dbc-reduced solve --mesh square:64 --target "x*(1-y)-0.35" --lam 1e-2 --lower 0 --out results'
 )
-_STATUS = "exit status: 0 solved; 1 not converged, or the methods disagree; 2 bad input"
+_STATUS = "exit status: 0 solved; 1 not converged, out of memory, or the methods disagree; 2 bad input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,8 +112,18 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def parse_arguments(arguments: Sequence[str]) -> tuple[str, str | None, dict[str, Any]]:
-    """The subcommand, the problem file, and the options that were given, as text."""
+def parse_arguments(arguments: Sequence[str]) -> CommandLine:
+    """Raises `InputError` for a mistake, and `SystemExit` after printing the help or the version."""
+    known, unknown = _parser().parse_known_args(_with_values_attached(arguments))
+    options = vars(known)
+    command = options.pop("command")
+    file = options.pop("file")
+    if unknown:
+        _reject(unknown[0], command)
+    return CommandLine(command, file, options)
+
+
+def _parser() -> _Parser:
     style: dict[str, Any] = {
         "allow_abbrev": False,
         "epilog": f"{_EXAMPLE}\n{_STATUS}",
@@ -102,27 +145,26 @@ def parse_arguments(arguments: Sequence[str]) -> tuple[str, str | None, dict[str
         )
         for name, option in OPTIONS.items():
             if command in option.commands:
-                kind: dict[str, Any] = {
-                    "action": "append" if name == "fixed" else "store",
-                    "metavar": option.metavar,
-                }
-                kind = kind if option.metavar else {"action": "store_true"}
-                subparser.add_argument(
-                    f"--{name}", dest=name, default=argparse.SUPPRESS, help=option.help, **kind
-                )
-    known, unknown = parser.parse_known_args(_with_values_attached(arguments))
-    given = vars(known)
-    if unknown:
-        _reject(unknown[0], given["command"])
-    return given.pop("command"), given.pop("file"), given
+                _add_option(subparser, name, option)
+    return parser
+
+
+def _add_option(parser: argparse.ArgumentParser, name: str, option: Option) -> None:
+    """An option that is not given gets no default, so that the problem file's value holds."""
+    common: dict[str, Any] = {"dest": name, "default": argparse.SUPPRESS, "help": option.help}
+    if option.is_switch:
+        parser.add_argument(f"--{name}", action="store_true", **common)
+    else:
+        action = "append" if option.repeatable else "store"
+        parser.add_argument(f"--{name}", action=action, metavar=option.metavar, **common)
 
 
 def _with_values_attached(arguments: Sequence[str]) -> list[str]:
     """argparse would take the value in `--target -x` for an option."""
+    awaiting_values = {f"--{name}" for name, option in OPTIONS.items() if not option.is_switch}
     joined: list[str] = []
     for word in arguments:
-        option = OPTIONS.get(joined[-1][2:]) if joined and joined[-1].startswith("--") else None
-        if option and option.metavar and not word.startswith("--"):
+        if joined and joined[-1] in awaiting_values and not word.startswith("--"):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

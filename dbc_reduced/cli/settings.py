@@ -1,25 +1,28 @@
-"""The options and the problem file together, as the arguments of the library."""
+"""The options and the TOML problem file together, as the arguments of the library."""
 
+import os
 import re
+import tomllib
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, require_choice, suggestion
 from ..fem.checks import positive_number, whole_number
 from ..fem.data import Datum
 from ..fem.parallel import on_root
 from ..fem.tags import names_of
 from ..io.expressions import parse_expression
 from ..io.meshes.reading import read_mesh
+from ..io.text import plain_text, read_bytes
 from ..model.equations.choice import EQUATIONS
 from ..problem import Problem
-from .options import OPTIONS
-from .problem_file import read_problem_file
+from .options import OPTIONS, CommandLine
 
-_PLAIN_KEYWORDS = (
+# The options that need no mesh to be understood, by the function that takes them.
+_OF_PROBLEM = (
     "equation",
     "discretisation",
     "objective",
@@ -31,93 +34,130 @@ _PLAIN_KEYWORDS = (
     "supg",
     "measurements",
 )
+_OF_SOLVE = ("method", "optimizer", "tol", "max-iterations", "max-dofs", "uniform")
+_IN_A_FORMULA = re.compile(r"[<>≤≥=*^(]|(?i:field):")  # and in no list of tags
 
 
 class Settings:
-    """`values` holds the text of each option that is set. An option overrides the file."""
+    """All that the user has set. An option overrides the problem file.
 
-    def __init__(self, command: str, file: str | None, options: dict[str, Any]) -> None:
-        self._command, self._file, self._options = command, file, options
-        from_file = {} if file is None else on_root(MPI.COMM_WORLD, lambda: read_problem_file(Path(file)))
-        self.values = {
-            name: text for name, text in (from_file | options).items() if command in OPTIONS[name].commands
-        }
+    Attributes:
+        command: the subcommand.
+        values: the text of each option that is set and that the subcommand takes.
+    """
+
+    def __init__(self, command_line: CommandLine, comm: MPI.Comm) -> None:
+        self._command_line = command_line
+        self.command = command_line.command
+        file = command_line.file
+        from_file = {} if file is None else on_root(comm, lambda: read_problem_file(Path(file)))
+        given = from_file | command_line.options
+        self.values = {name: text for name, text in given.items() if self.command in OPTIONS[name].commands}
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the results go."""
+        return Path(os.path.expanduser(self.values["out"])) if "out" in self.values else None
 
     def place_of(self, subject: str) -> str:
         """Where the user set the argument that an error names."""
-        name = subject.replace("_", "-")
+        name = "mesh-tags" if subject == "tags" else subject.replace("_", "-")
         if name not in OPTIONS:
             return subject
-        return f"{self._file}: {name}" if name in self.values and name not in self._options else f"--{name}"
+        if name in self.values and name not in self._command_line.options:
+            return f"{self._command_line.file}: {name}"
+        return f"--{name}"
 
     def check(self) -> None:
-        """All that can be checked without the mesh, which may take long to build."""
-        aimed = "objective" in self.values or "measurements" in self.values
-        for name in ("mesh", "lam") if aimed else ("mesh", "target", "lam"):
+        """Check all that needs no mesh, which may take long to build."""
+        needs_target = "objective" not in self.values and "measurements" not in self.values
+        for name in ("mesh", "target", "lam") if needs_target else ("mesh", "lam"):
             if name not in self.values:
                 raise InputError(name, "is required, as an option or in a problem file")
-        for name, text in self.values.items():
-            if isinstance(text, str) and not text.strip():
+        for name, value in self.values.items():
+            texts = value if name == "mesh-tags" else [value]
+            if any(isinstance(text, str) and not text.strip() for text in texts):
                 raise InputError(name, "is empty")
         self.lams()
         self.solve_options()
 
     def lams(self) -> list[float]:
+        """The values of λ: several for a sweep, and otherwise one."""
         text = self.values["lam"].strip().strip("[]")
-        if self._command != "sweep":
-            if "," in text and not re.fullmatch(r"\d+,\d+", text):
-                raise InputError("lam", f"takes one number, got {text!r}; a list is for sweep")
-            return [positive_number("lam", _number("lam", text))]
-        if comma := re.search(r"(?<![\w.+-])0,\d+", text):
-            _number("lam", comma[0])
-        return [positive_number("lam", _number("lam", entry)) for entry in text.rstrip(",").split(",")]
+        if self.command == "sweep":
+            decimal_comma = re.search(r"(?<![\w.+-])0,\d+", text)
+            if decimal_comma:
+                raise _no_number("lam", decimal_comma[0])
+            entries = text.rstrip(",").split(",")
+        elif "," in text and not re.fullmatch(r"\d+,\d+", text):
+            raise InputError("lam", f"takes one number, got {text!r}; a list is for sweep")
+        else:
+            entries = [text]
+        return [positive_number("lam", _number("lam", entry)) for entry in entries]
 
     def solve_options(self) -> dict[str, Any]:
-        return self._converted(("method", "optimizer", "tol", "max-iterations", "max-dofs", "uniform"))
+        """The keywords for `solve`, or for the study that the subcommand runs."""
+        return self._keywords(_OF_SOLVE)
 
     def problem(self) -> Problem:
-        arguments, values = self._converted(_PLAIN_KEYWORDS), self.values
-        require_choice("equation", equation := arguments.get("equation", "poisson"), EQUATIONS)
-        kind = EQUATIONS[equation]
-        mesh = read_mesh(
-            values["mesh"], degree=whole_number("degree", arguments.get("degree", kind.default_degree), 1, 3)
-        )
-        for name, text in values.items():
-            if OPTIONS[name].metavar in ("EXPR", "VECTOR") and name != "reaction":
-                vector = kind.has_vector_state or OPTIONS[name].metavar == "VECTOR"
-                arguments[name.replace("-", "_")] = parse_expression(name, text, mesh, vector)
-        if "reaction" in values:
-            arguments["reaction"] = lambda u: parse_expression("reaction", values["reaction"], mesh, state=u)
-        if "fixed" in values:
-            arguments["fixed"] = _fixed_values(values["fixed"], mesh, kind.has_vector_state)
-        if "observe" in values:
-            text = values["observe"].strip()
-            formula = text not in names_of(mesh)["cell"] and re.search(r"[<>≤≥=*^(]|(?i:field):", text)
-            arguments["observe"] = parse_expression("observe", text, mesh) if formula else text
-            if isinstance(arguments["observe"], float):
-                raise InputError("observe", "the condition must depend on the position")
-        return Problem(mesh, lam=self.lams()[0], **arguments)
+        """Read the mesh, and pose the problem on it."""
+        keywords = self._keywords(_OF_PROBLEM)
+        name = keywords.get("equation", "poisson")
+        require_choice("equation", name, EQUATIONS)
+        equation = EQUATIONS[name]
+        degree = whole_number("degree", keywords.get("degree", equation.default_degree), 1, 3)
+        tag_files = self.values.get("mesh-tags", [])
+        mesh = read_mesh(self.values["mesh"], degree=degree, tags=tag_files)
+        return Problem(mesh, lam=self.lams()[0], **keywords, **self._data_on(mesh, equation.has_vector_state))
 
-    def _converted(self, names: tuple[str, ...]) -> dict[str, Any]:
-        converted = {}
-        for name in set(names) & set(self.values):
-            value, metavar = self.values[name], OPTIONS[name].metavar
-            if metavar in ("NAME", "NORM"):
-                value = value.strip().lower()
-            elif metavar in ("EPS", "TOL", "NU", "N", "P"):
-                value = _number(name, value)
-                value = int(value) if metavar in ("N", "P") and value.is_integer() else value
-            converted[name.replace("-", "_")] = value
-        return converted
+    def _keywords(self, names: tuple[str, ...]) -> dict[str, Any]:
+        given = [name for name in names if name in self.values]
+        return {_as_keyword(name): _converted(name, self.values[name]) for name in given}
+
+    def _data_on(self, mesh: fd.MeshGeometry, vector_state: bool) -> dict[str, Any]:
+        """The keywords of `Problem` that are formulas."""
+        data: dict[str, Any] = {}
+        for name, text in self.values.items():
+            kind = OPTIONS[name].metavar
+            if name == "reaction":
+                data[name] = lambda u: parse_expression("reaction", self.values["reaction"], mesh, state=u)
+            elif name == "fixed":
+                data[name] = _fixed_values(text, mesh, vector_state)
+            elif name == "observe":
+                data[name] = _observed_part(text.strip(), mesh)
+            elif kind in ("EXPR", "VECTOR"):
+                data[_as_keyword(name)] = parse_expression(name, text, mesh, vector_state or kind == "VECTOR")
+        return data
+
+
+def _as_keyword(name: str) -> str:
+    return name.replace("-", "_")
+
+
+def _converted(name: str, text: Any) -> object:
+    """The library checks the value. A count that is not whole stays a float, so that it is refused there."""
+    kind = OPTIONS[name].metavar
+    if kind in ("NAME", "NORM"):
+        return text.strip().lower()
+    if kind in ("EPS", "TOL", "NU"):
+        return _number(name, text)
+    if kind in ("N", "P"):
+        number = _number(name, text)
+        return int(number) if number.is_integer() else number
+    return text
 
 
 def _number(name: str, text: str) -> float:
     try:
         return float(re.sub("[−–]", "-", text))
     except ValueError:
-        comma = re.fullmatch(r"\s*-?\d+,\d+\S*\s*", text)
-        cure = f"; decimals take a point: write {text.strip().replace(',', '.')}" if comma else ""
-        raise InputError(name, f"expected a number, got {text.strip()!r}{cure}") from None
+        raise _no_number(name, text.strip()) from None
+
+
+def _no_number(name: str, text: str) -> InputError:
+    has_decimal_comma = re.fullmatch(r"-?\d+,\d+\S*", text)
+    cure = f"; decimals take a point: write {text.replace(',', '.')}" if has_decimal_comma else ""
+    return InputError(name, f"expected a number, got {text!r}{cure}")
 
 
 def _fixed_values(entries: list[str], mesh: fd.MeshGeometry, vector: bool) -> dict[str, Datum]:
@@ -130,3 +170,136 @@ def _fixed_values(entries: list[str], mesh: fd.MeshGeometry, vector: bool) -> di
             raise InputError("fixed", f"{tags!r} is given twice")
         values[tags] = parse_expression("fixed", formula, mesh, vector)
     return values
+
+
+def _observed_part(text: str, mesh: fd.MeshGeometry) -> object:
+    """Either tags of cells, or a condition."""
+    if text in names_of(mesh)["cell"] or not _IN_A_FORMULA.search(text):
+        return text
+    condition = parse_expression("observe", text, mesh)
+    if isinstance(condition, float):
+        raise InputError("observe", "the condition must depend on the position")
+    return condition
+
+
+# Problem files. Their keys are the option names.
+
+_MAY_BE_LISTS = (
+    "lam",
+    "control-on",
+    "observe",
+    "target",
+    "source",
+    "lower",
+    "upper",
+    "advection",
+    "direction",
+)
+_NO_TAGS = ("mesh", "mesh-tags", "target", "lam", "source", "control-on")  # keys that slip into [fixed]
+_BUILT_IN_MESH = re.compile(r"[^./\\]{2,}:[^/\\]*")  # such as square:64, but not C:plate.msh
+_COMMENT = re.compile(rb"(?m)^([^\"'#\n]*(?:\"[^\"\\\n]*\"[^\"'#\n]*)*)#.*$")  # group 1 is what precedes it
+_UNQUOTED_START = re.compile(r"^[^\"'#\n]*", re.MULTILINE)
+_LITERAL = re.compile(r"^([^\"'#\n]*=\s*)(true|false|[-+]?inf)(?=\s*(?:#|$))", re.IGNORECASE | re.MULTILINE)
+_LONGEST_QUOTED_LINE = 80  # characters
+
+
+def read_problem_file(path: Path) -> dict[str, Any]:
+    """The file's entries in the form that the command line gives them."""
+    entries: dict[str, Any] = {}
+    for key, value in _parse(path).items():
+        name = key.strip().lower().replace("_", "-")
+        if name not in OPTIONS:
+            raise InputError(str(path), f"unknown key {key!r}{suggestion(name, OPTIONS)}")
+        if name in entries:
+            raise InputError(str(path), f"the key {name!r} is given twice")
+        entries[name] = _as_option(f"{path}: {name}", name, value)
+
+    folder = path.parent
+    if "mesh" in entries and not _BUILT_IN_MESH.fullmatch(entries["mesh"]):
+        entries["mesh"] = _located(folder, entries["mesh"], any_case=True)
+    if "mesh-tags" in entries:
+        entries["mesh-tags"] = [_located(folder, text, any_case=True) for text in entries["mesh-tags"]]
+    if "measurements" in entries:
+        entries["measurements"] = _located(folder, entries["measurements"], any_case=True)
+    if "out" in entries:
+        entries["out"] = _located(folder, entries["out"], any_case=False)
+    return entries
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = _as_strict_toml(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        raise InputError(
+            str(path), f"is not valid TOML: {error}{_cure(line[:_LONGEST_QUOTED_LINE])}"
+        ) from None
+    except RecursionError:
+        raise InputError(str(path), "is nested too deeply") from None
+
+
+def _as_strict_toml(path: Path) -> str:
+    """The text without what editors and pasting add: other encodings, typographic minus signs, `True`."""
+    data = _COMMENT.sub(rb"\1", plain_text(read_bytes(path)))  # a legacy code page does no harm in a comment
+    try:
+        text = data.decode()
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(str(path), f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+    text = _UNQUOTED_START.sub(lambda start: start[0].replace("−", "-").replace("\xa0", " "), text)
+    return _LITERAL.sub(lambda found: found[1] + found[2].lower(), text)
+
+
+def _cure(line: str) -> str:
+    if not line:
+        return ""
+    if "\\" in line:
+        cure = "write paths with /"
+    elif re.search(r"=\s*[-+]?\d+,\d", line):
+        cure = "decimals take a point, and a list takes [ ]"
+    else:
+        cure = 'write key = value, once per key, with text and formulas in straight "quotes"'
+    return f" in {line!r}; {cure}"
+
+
+def _as_option(subject: str, name: str, value: Any) -> Any:
+    option = OPTIONS[name]
+    if option.is_switch:
+        if not isinstance(value, bool):
+            raise InputError(subject, f"expected true or false, got {value!r}")
+        return value
+    if name == "fixed" and isinstance(value, dict):
+        for key in value:
+            if key.lower() in _NO_TAGS:
+                raise InputError(subject, f"holds the key {key!r}; put the [fixed] table last in the file")
+        return [f"{tags}={', '.join(_as_texts(subject, datum))}" for tags, datum in value.items()]
+    if option.repeatable:
+        return _as_texts(subject, value)
+    if name in _MAY_BE_LISTS:
+        return ", ".join(_as_texts(subject, value))
+    return _as_text(subject, value)
+
+
+def _as_texts(subject: str, value: object) -> list[str]:
+    entries = value if isinstance(value, list) else [value]
+    return [_as_text(subject, entry) for entry in entries]
+
+
+def _as_text(subject: str, value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(subject, f"expected a number or text in quotes, got {value!r}")
+    return str(value)
+
+
+def _located(folder: Path, text: str, any_case: bool) -> str:
+    """A path relative to the file, also as Windows writes it: with backslashes, and in any letter case."""
+    if not text.strip():
+        return text
+    path = folder
+    for part in Path(os.path.expanduser(text.strip().replace("\\", "/"))).parts:
+        neighbours = path.glob("*") if any_case else []
+        alike = [other for other in neighbours if other.name.casefold() == part.casefold()]
+        path = alike[0] if len(alike) == 1 else path / part
+    return str(path)

@@ -10,26 +10,39 @@ import sys
 import time
 from contextlib import suppress
 
-INPUT, TERMINAL = 0, 2
+INPUT = 0
+TERMINAL = 2
+PIPE_BYTES = 2**16
+USUAL_WIDTH = 80  # for a terminal that reports none
 
 
 def show(text: str) -> None:
-    width = os.get_terminal_size(TERMINAL).columns or 80
+    width = os.get_terminal_size(TERMINAL).columns or USUAL_WIDTH
     os.write(TERMINAL, f"\r{text[: width - 1]}\033[K".encode(errors="replace"))
 
 
+def show_with_clock(text: str, started: float) -> None:
+    minutes, seconds = divmod(int(time.monotonic() - started), 60)
+    show(f"[{minutes:02}:{seconds:02}] {text}" if text else "")
+
+
 def tick(started: float) -> None:
-    text, pending = "", b""
+    text = ""
+    unfinished = b""
     while True:
-        if select.select([INPUT], [], [], 1 - (time.monotonic() - started) % 1)[0]:
-            if not (received := os.read(INPUT, 2**16)):
-                return show("")
-            *lines, pending = (pending + received).split(b"\n")
-        else:
-            lines = [text.encode()]
-        minutes, seconds = divmod(int(time.monotonic() - started), 60)
-        for text in (line.decode(errors="replace") for line in lines):
-            show(text and f"[{minutes:02}:{seconds:02}] {text}")
+        until_next_second = 1 - (time.monotonic() - started) % 1
+        readable, _, _ = select.select([INPUT], [], [], until_next_second)
+        if not readable:
+            show_with_clock(text, started)
+            continue
+        received = os.read(INPUT, PIPE_BYTES)
+        if not received:
+            show("")
+            return
+        *lines, unfinished = (unfinished + received).split(b"\n")
+        for line in lines:
+            text = line.decode(errors="replace")
+            show_with_clock(text, started)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import InputError
+from ..errors import InputError, is_out_of_memory
 from ..fem.parallel import on_root
 from ..fem.progress import deferred_interrupt
 
@@ -46,6 +46,8 @@ def staged(
                 comm.Barrier()  # from here on, no rank would discard the earlier files with the scratch
                 _replace_files(scratch, folder, obsolete, comm)
     except OSError as error:
+        if is_out_of_memory(error):
+            raise MemoryError("memory ran out while the files were written") from error
         raise InputError(str(subject or folder), f"cannot be written: {error.strerror or error}") from error
 
 

@@ -1,22 +1,30 @@
-"""Figures as text tables."""
+"""A run's figures as text: in tables, and as JSON."""
 
+import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from tabulate import tabulate
 
+from ..errors import printable
+
 _FORMATS = {"residual": ".1e", "seconds": ".2f", "estimate": ".3e", "lam": ".6g"}
+_USUAL_FORMAT = ".8g"
 
 
 def shown(name: str, value: object) -> str:
+    """The value of the figure `name`, with as many digits as that figure deserves."""
     if isinstance(value, list):
         return ", ".join(shown(name, entry) for entry in value)
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return format(value, _FORMATS.get(name, ".8g")) if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return format(value, _FORMATS.get(name, _USUAL_FORMAT))
+    return str(value)
 
 
 def figure_rows(figures: Mapping[str, object], prefix: str = "") -> Iterator[list[str]]:
-    """A name and a value in each. A figure within another is named by its path, as in forces.cylinder."""
+    """Rows of a name and a value. A figure within another is named by its path, as in forces.cylinder."""
     for name, value in figures.items():
         if isinstance(value, Mapping):
             yield from figure_rows(value, f"{prefix}{name}.")
@@ -25,4 +33,21 @@ def figure_rows(figures: Mapping[str, object], prefix: str = "") -> Iterator[lis
 
 
 def table(rows: Iterable[Sequence[str]], headers: Sequence[str] = ()) -> str:
-    return tabulate(rows, headers, tablefmt="simple" if headers else "plain", disable_numparse=True)
+    """The rows in aligned columns."""
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    return tabulate(cells, headers, tablefmt="simple" if headers else "plain", disable_numparse=True)
+
+
+def as_json(value: object) -> str:
+    """Valid JSON, in which a figure that is not finite is null."""
+    return json.dumps(_finite(value), indent=2, allow_nan=False)
+
+
+def _finite(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

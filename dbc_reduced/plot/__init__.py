@@ -1,1 +1,4 @@
-"""Figures. They do not use pyplot, so they need no display and leave no global state."""
+"""Matplotlib pictures. They are drawn from the plain arrays of `io.results`, on rank 0.
+
+Lengths on the page are in inches. Numbers without a name are choices of style, made by eye.
+"""

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure, FigureBase
 from numpy.typing import ArrayLike
 
 BOUND_COLOURS = {"lower": "tab:blue", "upper": "tab:red"}
+_LOGARITHMIC_FROM = 5  # the ratio of the largest to the least value; below it, the labels would collide
 
 
 class Picture(Figure):
@@ -33,6 +34,7 @@ class Part(NamedTuple):
 
 
 def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
+    """Label the axes, and add a grid and any legend."""
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
@@ -40,33 +42,41 @@ def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
 
 
 def legend_beside(axes: Axes) -> None:
-    """With each label once, and not for a single curve."""
+    """Add a legend with each label once, unless there is a single curve."""
     handles, labels = axes.get_legend_handles_labels()
-    if len(entries := dict(zip(labels, handles, strict=True))) > 1:
+    entries = dict(zip(labels, handles, strict=True))
+    if len(entries) > 1:
         axes.legend(entries.values(), entries, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def legend_below(figure: FigureBase, panels: Sequence[Axes]) -> None:
-    if handles := [handle for axes in panels for handle in axes.get_legend_handles_labels()[0]]:
+    """Add one legend for all the panels."""
+    handles = [handle for axes in panels for handle in axes.get_legend_handles_labels()[0]]
+    if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
 
 
 def scale_for(values: ArrayLike) -> str:
-    """Logarithmic, unless the range is so narrow that its labels would collide."""
+    """The scale of an axis: logarithmic, unless the range is narrow or reaches zero."""
     finite = np.ma.masked_invalid(values).compressed()
-    return "log" if finite.size and 0 < 5 * finite.min() < finite.max() else "linear"
+    return "log" if finite.size and 0 < _LOGARITHMIC_FROM * finite.min() < finite.max() else "linear"
 
 
 def positive(values: ArrayLike) -> np.ndarray:
-    """For a logarithmic axis."""
+    """The values with NaN for those that a logarithmic axis cannot show."""
     values = np.asarray(values, dtype=float)
     return np.where(values > 0, values, np.nan)
 
 
+def counted(count: int, noun: str) -> str:
+    """The count with its noun, as in "1 node" and "2,500 nodes"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def slope_guide(axes: Axes, x: Sequence[float], y: np.ndarray, power: float, label: str) -> None:
-    """A dashed line ∝ x^power, a little below the last point of a curve."""
+    """Draw a dashed line ∝ x^power, a little below the last point of a curve."""
     ends = np.array([x[0], x[-1]], dtype=float)
     line = positive(0.5 * y[-1] * (ends / ends[1]) ** power)
     axes.plot(ends, line, "--", color="0.45", linewidth=1)
-    middle = np.sqrt(ends.prod()), np.sqrt(line.prod())
+    middle = (np.sqrt(ends.prod()), np.sqrt(line.prod()))
     axes.annotate(label, middle, (-4, -4), textcoords="offset points", ha="right", va="top")

@@ -1,57 +1,295 @@
-"""The picture of the control."""
+"""The picture of the control: curves along the boundary in 2D, colours in 3D, and arrows for a vector."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import FigureBase
 
+from ..fem.cells import point_tree
 from ..io.results.samples import Samples
-from ..io.results.wall import Wall, wall_of
-from .arrows import arrows_part, controlled_part, is_enclosed
-from .canvas import Part
-from .curves import curves_part
-from .fields import COLOURS, limits_of, paint_facets
-from .frames import colour_bar, frame_3d
+from ..io.results.wall import Loop, Wall, boundary_loops, by_position, wall_of
+from .canvas import BOUND_COLOURS, Part, legend_beside
+from .domain import (
+    COLOURS,
+    NEGLIGIBLE,
+    Painter,
+    Range,
+    colour_bar,
+    frame_3d,
+    outline,
+    paint_facets,
+    range_of,
+    seen_extent,
+    stretch,
+)
 
-VIEWS = {"from above": (30, -60), "from below": (-30, 120)}
+
+@dataclass(frozen=True)
+class _Unknown:
+    """A scalar that the bounds refer to, at the corners of a `Wall`: g, a component, or the amplitude.
+
+    Attributes:
+        values: they are NaN where there is no control.
+        bounds, active: by their side, "lower" or "upper".
+        state: for a scalar problem, what is shown where there is no control.
+    """
+
+    symbol: str
+    values: np.ndarray
+    bounds: dict[str, np.ndarray]
+    active: dict[str, np.ndarray]
+    state: np.ndarray | None = None
 
 
 def control_parts(samples: Samples) -> list[Part]:
+    """The rows of the picture, from the top."""
     wall = wall_of(samples)
-    parts = [arrows_part(samples, wall)] if samples.is_spatial(wall.values["control"]) else []
+    parts = [_arrows_part(samples, wall)] if samples.is_spatial(wall.values["control"]) else []
     unknowns = _unknowns(samples, wall)
     if samples.shape.dimension == 2:
-        return [*parts, curves_part(samples, wall, unknowns)]
-    return parts + [_surface_part(samples, wall, symbol, own["control"]) for symbol, own in unknowns.items()]
+        return [*parts, _curves_part(samples, wall, unknowns)]
+    return parts + [_surface_part(samples, wall, unknown) for unknown in unknowns]
 
 
-def _unknowns(samples: Samples, wall: Wall) -> dict[str, dict[str, np.ndarray]]:
-    """For each scalar that the bounds refer to, by its symbol: its values, bounds and active sets."""
-    bounds = {name: wall.values[name] for name in ("lower", "upper", "active_lower", "active_upper")}
+def _unknowns(samples: Samples, wall: Wall) -> list[_Unknown]:
+    bounds = {side: wall.values[side] for side in BOUND_COLOURS}
+    active = {side: wall.values[f"active_{side}"] > 0 for side in BOUND_COLOURS}
     if "amplitude" in wall.values:
-        return {"amplitude $a$": bounds | {"control": wall.only_controlled("amplitude")}}
-    fields = bounds | {"control": wall.only_controlled("control")}
-    if fields["control"].ndim == 1:
-        return {"$g$": fields | {"state": wall.values["state"]}}
-    return {
-        f"$g_{{{component}}}$": {name: values[:, number] for name, values in fields.items()}
-        for number, component in enumerate(samples.components(fields["control"]))
-    }
+        return [_Unknown("amplitude $a$", wall.only_controlled("amplitude"), bounds, active)]
+    control = wall.only_controlled("control")
+    if control.ndim == 1:
+        return [_Unknown("$g$", control, bounds, active, wall.values["state"])]
+    return [
+        _Unknown(
+            f"$g_{{{component}}}$",
+            control[:, column],
+            {side: values[:, column] for side, values in bounds.items()},
+            {side: values[:, column] for side, values in active.items()},
+        )
+        for column, component in enumerate(samples.components(control))
+    ]
 
 
-def _surface_part(samples: Samples, wall: Wall, symbol: str, control: np.ndarray) -> Part:
-    """Facets with a node that is not controlled are grey. They are left out if they enclose the others."""
-    values, facets = control.reshape(samples.boundary.shape), samples.points[samples.boundary]
-    if is_enclosed(part := controlled_part(samples, wall), samples):
-        touched = np.isfinite(values).any(axis=1)
-        values, facets, box = values[touched], facets[touched], part.box
-    else:
-        box = samples.box
+def controlled_part(samples: Samples, wall: Wall) -> Samples:
+    """The samples with only those facets as their boundary and their surface that have a control node."""
+    facets = samples.boundary[wall.controlled.reshape(samples.boundary.shape).any(axis=1)]
+    return replace(samples, boundary=facets, nodes=np.arange(len(samples.points)), vertices=None)
+
+
+def _is_enclosed(part: Samples, whole: Samples) -> bool:
+    """Whether it is an obstacle, which may reach from wall to wall. The outer walls would hide it."""
+    touching = abs(part.box - whole.box) <= NEGLIGIBLE * whole.extent
+    from_wall_to_wall = touching.sum() == 2 and touching.all(axis=0).any()
+    return bool(not touching.any() or from_wall_to_wall)
+
+
+# In 2D: curves against the arc length
+
+_MOST_PANELS = 6
+_FAR = 3  # heights of the axes: a bound that is farther from the control would flatten its curve
+
+
+def _curves_part(samples: Samples, wall: Wall, unknowns: list[_Unknown]) -> Part:
+    """A panel for each loop and each unknown. The last panels take all further loops."""
+    numbered = enumerate(boundary_loops(samples), 1)
+    loops = {number: loop for number, loop in numbered if wall.controlled[loop.corners].any()}
+    numbers = list(loops)
+    alone = min(len(loops), max(_MOST_PANELS // len(unknowns), 1)) - 1
+    groups = [*([number] for number in numbers[:alone]), numbers[alone:]]
 
     def draw(figure: FigureBase) -> None:
-        for place, (title, (elevation, azimuth)) in enumerate(VIEWS.items(), 1):
-            axes = figure.add_subplot(1, 2, place, projection="3d", elev=elevation, azim=azimuth)
-            scale = paint_facets(axes, facets, values, limits_of(control), COLOURS.with_extremes(bad="0.85"))
+        panels = figure.subplots(len(groups) * len(unknowns), squeeze=False).reshape(len(groups), -1)
+        for group, row in zip(groups, panels, strict=True):
+            for unknown, axes in zip(unknowns, row, strict=True):
+                for number in group:
+                    _draw_loop(axes, loops[number], unknown, samples.stepwise)
+                _label_loops(axes, samples, loops, group)
+                axes.set_ylabel(unknown.symbol)
+                axes.grid(alpha=0.3)
+                legend_beside(axes)
+
+    panel_height = 2.4 if len(unknowns) == 1 else 1.8
+    return Part(draw, 0.6 + panel_height * (len(groups) * len(unknowns)))
+
+
+def _label_loops(axes: Axes, samples: Samples, loops: dict[int, Loop], shown: list[int]) -> None:
+    first = loops[shown[0]]
+    if len(shown) > 1:
+        title = f"Control on loops {shown[0]} to {shown[-1]}"
+        start = "the lower left"
+    else:
+        title = "Control" if len(loops) == 1 else f"Control on loop {shown[0]}"
+        x, y = samples.points[samples.boundary.flat[first.corners[0]]] + 0.0  # the sum turns −0 into 0
+        start = f"({x:.4g}, {y:.4g})"
+    sense = "" if first.crosses_seam else ", counter-clockwise"
+    axes.set(title=title, xlabel=f"arc length{sense} from {start}")
+
+
+def _draw_loop(axes: Axes, loop: Loop, unknown: _Unknown, stepwise: bool) -> None:
+    length = loop.arc_length
+    control = unknown.values[loop.corners]
+    axes.plot(length, control, color="black", label="control", zorder=3)
+    idle = np.isnan(control.reshape(-1, 2)).any(axis=1).repeat(2)  # edges with an end that is not controlled
+    isolated = ~np.isnan(control) & idle & np.roll(idle, 1) & np.roll(idle, -1)
+    if isolated.any():
+        axes.plot(length[isolated], control[isolated], ".", color="black", zorder=3)
+    if unknown.state is not None and idle.any():
+        state = np.where(idle, unknown.state[loop.corners], np.nan)
+        axes.plot(length, state, ":", color="0.5", label="state, not controlled")
+
+    low, high = axes.get_ylim()
+    reach = _FAR * (high - low)
+    for side, colour in BOUND_COLOURS.items():
+        bound = unknown.bounds[side][loop.corners]
+        if ((low - reach < bound) & (bound < high + reach)).any():
+            finite = np.where(np.isfinite(bound), bound, np.nan)
+            axes.plot(length, finite, "--", color=colour, label=f"{side} bound")
+        active = unknown.active[side][loop.corners]
+        if active.any():
+            places = loop.node_lengths(stepwise)[active]
+            axes.plot(places, control[active], "o", color=colour, markersize=4, label=f"active, {side}")
+    if unknown.state is not None:
+        axes.set_xlim(0, max(length[-1], axes.dataLim.xmax))
+
+
+# In 3D: colours on the surface
+
+_VIEWPOINTS = {"from above": {"elev": 30, "azim": -60}, "from below": {"elev": -30, "azim": 120}}
+
+
+def _surface_part(samples: Samples, wall: Wall, unknown: _Unknown) -> Part:
+    """Facets with a node that is not controlled are grey. They are left out if they enclose the others."""
+    values = unknown.values.reshape(samples.boundary.shape)
+    facets = samples.points[samples.boundary]
+    box = samples.box
+    controlled = controlled_part(samples, wall)
+    if _is_enclosed(controlled, samples):
+        touched = np.isfinite(values).any(axis=1)
+        values = values[touched]
+        facets = facets[touched]
+        box = controlled.box
+
+    def draw(figure: FigureBase) -> None:
+        colours = COLOURS.with_extremes(bad="0.85")
+        for place, (title, viewpoint) in enumerate(_VIEWPOINTS.items(), 1):
+            axes = figure.add_subplot(1, 2, place, projection="3d", **viewpoint)
+            scale = paint_facets(axes, facets, values, range_of(unknown.values), colours)
             frame_3d(axes, box)
-            colour_bar(axes, scale, symbol)
+            colour_bar(axes, scale, unknown.symbol)
             axes.set_title(f"Control, {title}", pad=16)
 
     return Part(draw, 3.8)
+
+
+# A vector: arrows on the wall
+
+_ARROW_COLOUR = "#d1261c"
+_DOMAIN_COLOUR = ListedColormap(["#e1ecf7"])
+_ARROW_SPACING = {2: 0.21, 3: 0.55}  # by the dimension, relative to the longest arrow
+_SHORTEST_ARROW = 0.01  # relative to the longest
+
+
+@dataclass(frozen=True)
+class Arrows:
+    """Arrows that start at control nodes.
+
+    Attributes:
+        reach: the length of the longest, if it pointed along each axis.
+        largest: the |g| that the longest stands for.
+    """
+
+    tails: np.ndarray
+    vectors: np.ndarray
+    reach: np.ndarray
+    largest: float
+
+    @classmethod
+    def on(cls, wall: Wall, longest: float, stretch: np.ndarray) -> "Arrows":
+        """As many as there is room for, the longer ones first. Their lengths are those that one sees."""
+        corners = by_position(wall.places)
+        corners = corners[wall.each_node_once(corners)]
+        places = wall.places[corners] * stretch
+        g = wall.values["control"][corners]
+        sizes = np.linalg.norm(g, axis=1)
+        unit = sizes.max() or 1.0
+        spacing = longest * _ARROW_SPACING[g.shape[1]]
+        tree = point_tree(places)
+        free = sizes > _SHORTEST_ARROW * unit
+        chosen = []
+        for node in np.argsort(-(sizes / unit).round(6), kind="stable"):  # rounding errors decide no tie
+            if free[node]:
+                chosen.append(node)
+                free[tree.query_ball_point(places[node], spacing)] = False
+        vectors = g[chosen] * longest / unit
+        return cls(places[chosen] / stretch, vectors / stretch, longest / stretch, sizes.max())
+
+    def widened(self, box: np.ndarray) -> np.ndarray:
+        """The box, with room for the arrows."""
+        tips = self.tails + self.vectors
+        margin = 0.15 * self.reach
+        ends = np.concatenate([box, tips - margin, tips + margin])
+        return np.array([ends.min(axis=0), ends.max(axis=0)])
+
+    def draw(self, axes: Axes) -> None:
+        if len(self.tails) == 0:
+            return
+        if self.tails.shape[1] == 3:
+            axes.quiver(*self.tails.T, *self.vectors.T, color=_ARROW_COLOUR, linewidth=0.9)
+            return
+        axes.quiver(
+            *self.tails.T,
+            *self.vectors.T,
+            color=_ARROW_COLOUR,
+            zorder=4,
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            units="inches",
+            width=0.012,
+            headwidth=4,
+        )
+
+
+def _arrows_part(samples: Samples, wall: Wall) -> Part:
+    """A close view of the controlled boundary."""
+    controlled = controlled_part(samples, wall)
+    scale = stretch(samples)
+    length = (controlled.extent * scale).max()
+    thickness = seen_extent(samples).min()
+    if samples.shape.dimension == 2:
+        arrows = Arrows.on(wall, min(0.25 * length, 0.3 * thickness), scale)
+        return _arrows_in_2d(samples, arrows, controlled.box)
+    arrows = Arrows.on(wall, min(0.25 * length, 0.35 * thickness), scale)
+    return _arrows_in_3d(controlled if _is_enclosed(controlled, samples) else samples, arrows)
+
+
+def _arrows_in_2d(samples: Samples, arrows: Arrows, box: np.ndarray) -> Part:
+    margin = 0.3 * arrows.reach
+    view = arrows.widened(box) + [-margin, margin]
+
+    def draw(figure: FigureBase) -> None:
+        axes = figure.add_subplot(title=_title_of(arrows))
+        Painter(samples, _DOMAIN_COLOUR).paint(axes, np.zeros(len(samples.points)), Range(-1, 1.1))
+        axes.set(xlim=view[:, 0], ylim=view[:, 1])
+        arrows.draw(axes)
+
+    width, height = np.ptp(view, axis=0) * stretch(samples)
+    return Part(draw, float(np.clip(1 + 8 * height / width, 2.2, 4.4)))
+
+
+def _arrows_in_3d(seen: Samples, arrows: Arrows) -> Part:
+    def draw(figure: FigureBase) -> None:
+        axes = figure.add_subplot(projection="3d")
+        outline(axes, seen)
+        frame_3d(axes, arrows.widened(seen.box))
+        arrows.draw(axes)
+        axes.set_title(_title_of(arrows))
+
+    return Part(draw, 4.4)
+
+
+def _title_of(arrows: Arrows) -> str:
+    size = f"the longest arrow is $|g|$ = {arrows.largest:.3g}" if arrows.largest else "it is zero"
+    return f"Control on the wall; {size}"

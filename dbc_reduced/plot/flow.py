@@ -1,7 +1,6 @@
 """A flow without and with control: streamlines over the speed, and the pressure. In 3D, on a section."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,121 +9,197 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import FigureBase
 from matplotlib.patches import FancyArrowPatch
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonDataModel import vtkPlane
+from vtkmodules.vtkFiltersCore import vtk3DLinearGridPlaneCutter
 
-from ..io.results.grids import section
-from ..io.results.samples import Samples
+from ..fem.cells import TRIANGLE, facets_of
+from ..io.results.samples import Samples, unshared
 from ..io.results.wall import wall_of
-from .arrows import Arrows, controlled_part
 from .canvas import Part
-from .fields import Painter, limits_of
-from .frames import Maps, colour_bar, seen_extent, stretch
-from .streamlines import streamlines
-from .tracer import AT_REST
+from .control import Arrows, controlled_part
+from .domain import NEGLIGIBLE, Painter, Range, Views, colour_bar, range_of, seen_extent, stretch
+from .streamlines import AT_REST, BEFORE_VTK_9_7, streamlines, vtk_grid
 
-SPEEDS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.68, 256)))  # light enough for black lines
-LINES = 22  # across a square
-WITHOUT, WITH, TARGET = "Without control", "With control", "Target"
+_SPEEDS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.68, 256)))  # light enough for black lines
+_MOST_LINES = 22  # across the domain; a long one gets fewer
+_FEWEST_LINES = 7
+_LONG = 1.9  # streamlines need room, so their views are stacked sooner than others
+_WITHOUT = "Without control"
+_WITH = "With control"
+_TARGET = "Target"
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """The plane that is drawn, with the fields of all panels, and what the titles say of its place."""
+
+    samples: Samples
+    place: str = ""
 
 
 def flow_parts(samples: Samples, uncontrolled: Samples | None) -> dict[str, list[Part]]:
-    flows = {WITH: samples} if uncontrolled is None else {WITHOUT: uncontrolled, WITH: samples}
+    """The pictures of the state and of the pressure, by their names."""
+    flows = {_WITH: samples} if uncontrolled is None else {_WITHOUT: uncontrolled, _WITH: samples}
     velocities = {title: flow.values["state"] for title, flow in flows.items()}
     if "target" in samples.values:
-        velocities[TARGET] = samples.values["target"]
-    values = velocities | {f"{title} p": flow.values["pressure"] for title, flow in flows.items()}
+        velocities[_TARGET] = samples.values["target"]
+    pressures = {_pressure_in(title): flow.values["pressure"] for title, flow in flows.items()}
+    shown = replace(samples, values=velocities | pressures)
     if samples.shape.dimension == 2:
-        plane, where, arrows = replace(samples, values=values), "", _arrows(samples)
+        plane = _Plane(shown)
+        arrows = _arrows(samples)
     else:
-        (plane, where), arrows = _telling_section(samples, values), None
-    speed, pressure = Maps(plane, len(velocities), long=1.9), Maps(plane, len(flows), long=1.9)
+        plane = _telling_section(shown, controlled_part(samples, wall_of(samples)).box.mean(axis=0))
+        arrows = None
+    return {
+        "state": [_speed_part(plane, list(velocities), arrows)],
+        "pressure": [_pressure_part(plane, list(flows))],
+    }
 
-    def draw_speed(figure: FigureBase) -> None:
-        speeds = {title: np.linalg.norm(plane.values[title], axis=1) for title in velocities}
-        fastest = max(np.nanmax(np.append(field, 0)) for field in speeds.values()) or 1.0
-        painter = Painter(plane, SPEEDS)
-        for axes, title, has_bar in _panels(figure, speed, list(velocities), where):
-            scale = painter.paint(axes, speeds[title], (0, fastest))
-            _draw_streamlines(axes, plane, _in_plane(plane, title) / fastest)
+
+def _pressure_in(title: str) -> str:
+    """The name of a panel's pressure. Its velocity has the title itself as its name."""
+    return f"{title}, pressure"
+
+
+def _speed_part(plane: _Plane, titles: list[str], arrows: Arrows | None) -> Part:
+    samples = plane.samples
+    views = Views(samples, len(titles), long=_LONG)
+
+    def draw(figure: FigureBase) -> None:
+        speeds = {title: np.linalg.norm(samples.values[title], axis=1) for title in titles}
+        fastest = max(np.nanmax(np.append(speed, 0)) for speed in speeds.values()) or 1.0
+        painter = Painter(samples, _SPEEDS)
+        for axes, title in zip(views.axes(figure), titles, strict=True):
+            axes.set_title(title + plane.place)
+            scale = painter.paint(axes, speeds[title], Range(0, fastest))
+            _draw_streamlines(axes, samples, _in_plane(samples, title) / fastest)
             if (speeds[title] <= AT_REST * fastest).all():
                 axes.text(0.5, 0.5, "at rest", ha="center", transform=axes.transAxes)
             if arrows is not None:
-                axes.set(xlim=arrows.widened(plane.box)[:, 0], ylim=arrows.widened(plane.box)[:, 1])
-                if title == WITH:
+                box = arrows.widened(samples.box)
+                axes.set(xlim=box[:, 0], ylim=box[:, 1])
+                if title == _WITH:
                     arrows.draw(axes)
-            if has_bar:
+            if views.stacked or title == titles[-1]:  # side by side, they share the last one's bar
                 colour_bar(axes, scale, "speed $|u|$")
 
-    def draw_pressure(figure: FigureBase) -> None:
-        limits, painter = limits_of(np.array([plane.values[f"{title} p"] for title in flows])), Painter(plane)
-        for axes, title, has_bar in _panels(figure, pressure, list(flows), where):
-            scale = painter.paint(axes, plane.values[f"{title} p"], limits)
-            if has_bar:
+    return Part(draw, views.height)
+
+
+def _pressure_part(plane: _Plane, titles: list[str]) -> Part:
+    views = Views(plane.samples, len(titles), long=_LONG)
+    pressures = {title: plane.samples.values[_pressure_in(title)] for title in titles}
+
+    def draw(figure: FigureBase) -> None:
+        shown = range_of(np.concatenate(list(pressures.values())))
+        painter = Painter(plane.samples)
+        for axes, title in zip(views.axes(figure), titles, strict=True):
+            axes.set_title(title + plane.place)
+            scale = painter.paint(axes, pressures[title], shown)
+            if views.stacked or title == titles[-1]:
                 colour_bar(axes, scale, "pressure $p$")
 
-    return {"state": [Part(draw_speed, speed.height)], "pressure": [Part(draw_pressure, pressure.height)]}
-
-
-def _panels(
-    figure: FigureBase, maps: Maps, titles: list[str], where: str
-) -> Iterator[tuple[Axes, str, bool]]:
-    """Panels that stand side by side share the last one's colour bar."""
-    for axes, title in zip(maps.axes(figure), titles, strict=True):
-        axes.set_title(title + where)
-        yield axes, title, maps.stacked or title == titles[-1]
+    return Part(draw, views.height)
 
 
 def _arrows(samples: Samples) -> Arrows:
     wall = wall_of(samples)
-    size, width = (controlled_part(samples, wall).extent * stretch(samples)).max(), seen_extent(samples).min()
-    return Arrows.on(wall, np.clip(0.3 * size, 0.1 * width, 0.15 * width), stretch(samples))
+    length = (controlled_part(samples, wall).extent * stretch(samples)).max()
+    width = seen_extent(samples).min()
+    return Arrows.on(wall, np.clip(0.3 * length, 0.1 * width, 0.15 * width), stretch(samples))
 
 
 def _in_plane(plane: Samples, name: str) -> np.ndarray:
+    """The two components of a velocity along the plane."""
     return plane.values[name][:, ["xyz".index(axis) for axis in plane.axes[:2]]]
 
 
-def _telling_section(samples: Samples, values: dict[str, np.ndarray]) -> tuple[Samples, str]:
+def _draw_streamlines(axes: Axes, plane: Samples, velocity: np.ndarray) -> None:
+    """They are spaced evenly as they are seen, and each has an arrowhead at its middle."""
+    width, length = np.sort(seen_extent(plane))
+    count = np.clip(2.4 * _MOST_LINES * width / length, _FEWEST_LINES, _MOST_LINES)
+    spacing = width / count / stretch(plane)
+    triangles = plane.triangles()
+    known = np.isfinite(velocity).all(axis=1)
+    triangles = triangles[known[triangles].all(axis=1)]
+    if len(triangles) == 0:
+        return
+    origin = plane.box[0]
+    traced = streamlines((plane.points - origin) / spacing, triangles, velocity * spacing.min() / spacing)
+    lines = [origin + spacing * line for line in traced]
+    collection = LineCollection(lines, colors="0.1", linewidths=0.5, label="streamlines")
+    axes.add_collection(collection, autolim=False)
+    for line in lines:
+        middle = len(line) // 2
+        tail = tuple(line[middle - 1])
+        tip = tuple(line[middle])
+        axes.add_artist(
+            FancyArrowPatch(tail, tip, arrowstyle="-|>", mutation_scale=7, color="0.1", linewidth=0, zorder=3)
+        )
+
+
+# Sections through a flow in 3D
+
+_OFF_THE_WALLS = 0.4  # of the extent: how far from the domain's centre a section may lie
+_SAME_ENERGY = 1e-4  # relative: closer energies are a tie, which the last axis wins
+
+
+def _telling_section(samples: Samples, middle_of_control: np.ndarray) -> _Plane:
     """Of the three planes through the middle of the control, the one with the most energy along it."""
-    middle, centre = controlled_part(samples, wall_of(samples)).box.mean(axis=0), samples.box.mean(axis=0)
-    middle = np.where(abs(middle - centre) < 0.4 * samples.extent, middle, centre)  # and not along a wall
+    centre = samples.box.mean(axis=0)
+    is_inside = abs(middle_of_control - centre) < _OFF_THE_WALLS * samples.extent
+    middle = np.where(is_inside, middle_of_control, centre)
     in_a_cell = samples.points[samples.cells[0]].mean(axis=0)  # for separate bodies, which all three may miss
     for point in (middle, in_a_cell):
-        cuts = [section(replace(samples, values=values), list(values), *plane) for plane in enumerate(point)]
-        if any(cuts):
+        cuts = {axis: _section(samples, axis, level) for axis, level in enumerate(point)}
+        sections = {axis: cut for axis, cut in cuts.items() if cut is not None}
+        if sections:
             break
-    energies = np.array([-1 if cut is None else _energy(cut) for cut in cuts])
-    axis = np.flatnonzero(energies >= (1 - 1e-4) * energies.max())[-1]
-    chosen = cuts[axis]
-    assert chosen is not None
-    level = point[axis] if abs(point[axis]) > 1e-9 * samples.extent[axis] else 0
-    return chosen, f", at ${samples.axes[axis]}$ = {level:.4g}"
+    energies = {axis: _energy(section) for axis, section in sections.items()}
+    most = max(energies.values())
+    axis = max(axis for axis, energy in energies.items() if energy >= (1 - _SAME_ENERGY) * most)
+    level = point[axis] if abs(point[axis]) > NEGLIGIBLE * samples.extent[axis] else 0
+    return _Plane(sections[axis], f", at ${samples.axes[axis]}$ = {level:.4g}")
 
 
 def _energy(plane: Samples) -> float:
+    """The integral of the square of the controlled velocity along the plane, up to a factor."""
     corners = plane.points[plane.cells]
     areas = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    return float(areas @ (_in_plane(plane, WITH) ** 2).sum(axis=1)[plane.cells].mean(axis=1))
+    squares = (_in_plane(plane, _WITH) ** 2).sum(axis=1)
+    return float(areas @ squares[plane.cells].mean(axis=1))
 
 
-def _draw_streamlines(axes: Axes, plane: Samples, velocity: np.ndarray) -> None:
-    """Spaced evenly as they are seen."""
-    width, length = np.sort(seen_extent(plane))
-    spacing = width / np.clip(2.4 * LINES * width / length, 7, LINES) / stretch(plane)
-    triangles = plane.triangles()
-    triangles = triangles[np.isfinite(velocity).all(axis=1)[triangles].all(axis=1)]
-    if len(triangles) == 0:
-        return
-    traced = streamlines(
-        (plane.points - plane.box[0]) / spacing, triangles, velocity * spacing.min() / spacing
+def _section(samples: Samples, axis: int, level: float) -> Samples | None:
+    """The fields on the plane where one coordinate has that level. Vectors keep all three components."""
+    heights = samples.points[:, axis][samples.cells]
+    cells = samples.cells[(heights.min(axis=1) <= level) & (level <= heights.max(axis=1))]
+    if len(cells) == 0:
+        return None
+    normal = np.eye(3)[axis]
+    plane = vtkPlane()
+    plane.SetOrigin(*level * normal)
+    plane.SetNormal(*normal)
+    cutter = vtk3DLinearGridPlaneCutter()
+    cutter.SetInputData(vtk_grid(samples.shape, samples.points, cells, samples.values))
+    cutter.SetPlane(plane)
+    if BEFORE_VTK_9_7:  # later versions always merge
+        cutter.SetMergePoints(True)
+    cutter.Update()
+    cut = cutter.GetOutput()
+    if cut.GetNumberOfCells() == 0:
+        return None
+    points = np.delete(vtk_to_numpy(cut.GetPoints().GetData()), axis, axis=1)
+    triangles = vtk_to_numpy(cut.GetPolys().GetConnectivityArray()).reshape(-1, 3).copy()
+    edges = facets_of(TRIANGLE, triangles)
+    return Samples(
+        TRIANGLE,
+        points,
+        nodes=np.arange(len(points)),
+        cells=triangles,
+        boundary=edges[unshared(edges)],
+        values={name: vtk_to_numpy(cut.GetPointData().GetArray(name)).copy() for name in samples.values},
+        axes=samples.axes.replace(samples.axes[axis], ""),
     )
-    lines = [plane.box[0] + spacing * line for line in traced]
-    axes.add_collection(
-        LineCollection(lines, colors="0.1", linewidths=0.5, label="streamlines"), autolim=False
-    )
-    for line in lines:
-        tail, head = map(tuple, line[len(line) // 2 - 1 :][:2])
-        axes.add_artist(
-            FancyArrowPatch(
-                tail, head, arrowstyle="-|>", mutation_scale=7, color="0.1", linewidth=0, zorder=3
-            )
-        )

@@ -6,66 +6,81 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from ..io.results.samples import PRESSING, SIGNS, Samples, room_left
-from .canvas import BOUND_COLOURS, Part, legend_below
-from .fields import Painter, limits_of
-from .frames import Maps, colour_bar, discs, outline
+from .canvas import BOUND_COLOURS, Part, counted, legend_below
+from .domain import Painter, Views, colour_bar, discs, outline, range_of
 
-MARKERS = {"lower": "v", "upper": "^"}
-
-
-def mark_limits(axes: Axes, samples: Samples) -> None:
-    """A state that is beyond a bound must not look as if it met it."""
-    for side, colour in BOUND_COLOURS.items():
-        beyond = room_left(samples.values, side) < -PRESSING * abs(samples.values["state"]).max()
-        reached = (samples.values[f"state_active_{side}"] > 0) & ~beyond
-        for verb, marked, marker in (("reached", reached, MARKERS[side]), ("broken", beyond, "X")):
-            if count := len(np.unique(samples.nodes[marked])):
-                axes.plot(
-                    *samples.points[marked].T,
-                    marker,
-                    color=colour,
-                    markersize=7 if count <= 40 else 5 if count <= 300 else 2,
-                    markeredgecolor="white",
-                    markeredgewidth=0.6 if count <= 300 else 0,
-                    clip_on=False,
-                    in_layout=False,
-                    zorder=5,
-                    label=f"{side} limit {verb} at {count:,} node{'s' * (count > 1)}",
-                )
+_MARKERS = {"lower": "v", "upper": "^"}
+_FEW = 40  # nodes that get large marks
+_MANY = 300  # nodes whose marks can be told apart
+_NO_FORCE = 1e-9  # a multiplier, relative to the largest, that is only rounding
 
 
 def state_bounds_part(samples: Samples) -> Part:
-    maps = Maps(samples, 2)
+    """The active nodes, in 2D over the distance to the bounds, beside the multiplier."""
+    views = Views(samples, 2)
 
     def draw(figure: FigureBase) -> None:
-        left, right = maps.axes(figure)
+        left, right = views.axes(figure)
         if samples.shape.dimension == 2:
             room = np.minimum(*(room_left(samples.values, side) for side in SIGNS))
-            colour_bar(left, Painter(samples, colormaps["cividis"]).paint(left, room, limits_of(room)))
+            colour_bar(left, Painter(samples, colormaps["cividis"]).paint(left, room, range_of(room)))
+            left.set_title("Distance to the limit")
         else:
             outline(left, samples)
-        left.set_title(
-            "Distance to the limit" if samples.shape.dimension == 2 else "Where the limit is reached"
-        )
-        mark_limits(left, samples)
+            left.set_title("Where the limit is reached")
+        mark_active_nodes(left, samples)
         _draw_multiplier(right, samples)
         legend_below(figure, [left, right])
 
-    return Part(draw, maps.height + 0.6)
+    return Part(draw, views.height + 0.6)
+
+
+def mark_active_nodes(axes: Axes, samples: Samples) -> None:
+    """A state that is beyond a bound must not look as if it met it, so it gets another mark."""
+    for side, colour in BOUND_COLOURS.items():
+        broken = room_left(samples.values, side) < -PRESSING * abs(samples.values["state"]).max()
+        reached = (samples.values[f"state_active_{side}"] > 0) & ~broken
+        _mark(axes, samples, reached, _MARKERS[side], colour, f"{side} limit reached")
+        _mark(axes, samples, broken, "X", colour, f"{side} limit broken")
+
+
+def _mark(axes: Axes, samples: Samples, marked: np.ndarray, marker: str, colour: str, label: str) -> None:
+    count = len(np.unique(samples.nodes[marked]))
+    if count == 0:
+        return
+    if count <= _FEW:
+        size = 7
+    elif count <= _MANY:
+        size = 5
+    else:
+        size = 2
+    axes.plot(
+        *samples.points[marked].T,
+        marker,
+        color=colour,
+        markersize=size,
+        markeredgecolor="white",
+        markeredgewidth=0.6 if count <= _MANY else 0,
+        clip_on=False,
+        in_layout=False,
+        zorder=5,
+        label=f"{label} at {counted(count, 'node')}",
+    )
 
 
 def _draw_multiplier(axes: Axes, samples: Samples) -> None:
     """It is a measure, often on one node: a disc for each node, with its value as the area."""
     outline(axes, samples)
     measure = samples.values["state_multiplier"]
-    if (largest := abs(measure).max()) == 0:
+    if not measure.any():
         axes.set_title("The multiplier is zero")
         return
-    shown = np.flatnonzero(abs(measure) > 1e-9 * largest)
-    shown = shown[np.argsort(-abs(measure[shown] / largest).round(6), kind="stable")]
-    areas = np.maximum(abs(measure[shown]) / largest * np.clip(8000 / len(shown), 20, 200), 4)
+    sizes = abs(measure) / abs(measure).max()
+    shown = np.flatnonzero(sizes > _NO_FORCE)
+    shown = shown[np.argsort(-sizes[shown].round(6), kind="stable")]  # the small ones lie on top
+    largest_area = np.clip(8000 / len(shown), 20, 200)
     colours = np.where(measure[shown] > 0, BOUND_COLOURS["upper"], BOUND_COLOURS["lower"])
-    discs(axes, samples.points[shown], areas, colours)
+    discs(axes, samples.points[shown], np.maximum(sizes[shown] * largest_area, 4), colours)
     where = ", ".join(f"{coordinate + 0.0:.4g}" for coordinate in samples.points[shown[0]])
     label = f"largest multiplier {measure[shown[0]]:.4g}, at ({where})"
     axes.plot(*samples.points[shown[:1]].T, "o", color=colours[0], markersize=4, label=label)

@@ -1,9 +1,16 @@
+import errno
 import os
 import re
 import sys
+import warnings
 
 import pytest
+from firedrake.petsc import PETSc
 from helpers import TARGET, python
+from mesh_files import gmsh_text, grid, line_where
+
+import dbc_reduced as dbc
+from dbc_reduced.errors import warn_user
 
 PROBLEM = f"--mesh square:4 {TARGET} --lam 1e-2"
 
@@ -23,6 +30,8 @@ PROBLEM = f"--mesh square:4 {TARGET} --lam 1e-2"
         ("--mesh cube:100000", "--mesh: cube:100000 is too large"),
         ("--mesh disk:99999999999", "too large"),
         ("--mesh nowhere.msh", "nowhere.msh: no such file"),
+        ("--mesh-tags tags.xml", "--mesh-tags: tag files belong to a mesh file"),
+        ("--mesh-tags ''", "--mesh-tags: is empty"),
         ("--fixed left", "--fixed: expected TAGS=EXPR"),
         ("--control-on north", "--control-on: unknown tag 'north'; the boundary tags are left (1)"),
         ("--degree 1.5", "--degree: must be a whole number"),
@@ -85,3 +94,64 @@ def test_help_does_not_import_the_numerics():
     run = python("-X", "importtime", "-m", "dbc_reduced", "solve", "--help")
     assert run.returncode == 0 and "--control-norm" in run.stdout
     assert "argparse" in run.stderr and "numpy" not in run.stderr
+
+
+def raised_from(error, cause):
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    ("place", "error"),
+    [
+        ("dbc_reduced.cli.settings.read_mesh", MemoryError()),
+        ("dbc_reduced.cli.settings.Problem", PETSc.Error(55)),
+        ("dbc_reduced.cli.commands.solve", MemoryError("Unable to allocate 8 GiB\nfor an array")),
+        ("dbc_reduced.cli.commands.solve", raised_from(PETSc.Error(101), MemoryError())),
+        (
+            "dbc_reduced.cli.commands.solve",
+            ImportError("libvtk.so: failed to map segment from shared object"),
+        ),
+        ("firedrake.CheckpointFile.save_function", PETSc.Error(55)),
+        ("matplotlib.figure.Figure.savefig", OSError(errno.ENOMEM, "Cannot allocate memory")),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_running_out_of_memory_says_so_in_one_line(cli, tmp_path, monkeypatch, place, error):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(place, fail)
+    run = cli(f"solve {PROBLEM} --out", tmp_path)
+    assert (run.status, run.err.count("\n"), run.err.count("memory ran out")) == (1, 1, 1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_error_of_petsc_is_not_taken_for_memory(cli, monkeypatch):
+    def fail(*_, **__):
+        raise PETSc.Error(63)
+
+    monkeypatch.setattr("dbc_reduced.cli.commands.solve", fail)
+    with pytest.raises(PETSc.Error):
+        cli(f"solve {PROBLEM}")
+
+
+def test_no_control_character_reaches_the_terminal(cli, tmp_path):
+    name = "é\x1b]0;title\x07\u009b2J\u202e"
+    spelt_out = r"é\x1b]0;title\x07\x9b2J\u202e"
+    points, cells = grid(2)
+    blocks = [("triangle", cells, [1]), ("line", line_where(points, 0, 0), [1])]
+    (tmp_path / "a.msh").write_text(gmsh_text(points, blocks, [(1, 1, name)]))
+    flow = "solve --equation stokes --target y,0 --lam 1 --mesh"
+    texts = [
+        cli(flow, tmp_path / "a.msh").out,
+        cli(flow, tmp_path / "a.msh", "--control-on", "north").err,
+        cli(flow, f"{name}.msh").err,
+        cli("solve", f"--{name}").err,
+    ]
+    with pytest.raises(dbc.InputError) as caught:
+        dbc.load(name)
+    with warnings.catch_warnings(record=True, action="always") as given:
+        warn_user(name, dbc.MeshWarning)
+    for text in [*texts, str(caught.value), str(given[0].message)]:
+        assert spelt_out in text and text.replace("\n", "").isprintable()

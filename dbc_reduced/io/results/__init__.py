@@ -1,1 +1,1 @@
-"""The files of a result directory."""
+"""The files of a result directory, and the plain arrays that they and the pictures are made from."""

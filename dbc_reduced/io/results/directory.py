@@ -1,28 +1,45 @@
-"""A result directory: its files, and those that an earlier run has left in it."""
+"""A result directory: which files a run writes, which it removes, and which it must spare."""
 
+import csv
 import hashlib
 import json
-import math
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ...errors import InputError
 from ...fem.parallel import failing_together, on_root
 from ...fem.progress import announce
+from ...fem.sensors import Readings
+from ...problem import Problem
 from ...solution import Solution, details_of
 from ..atomic import staged
+from ..report import as_json
 from ..saved.checkpoint import write_checkpoint
-from .columns import control_columns, sensor_columns, write_columns, write_rows
-from .samples import Samples
-from .sampling import sample
+from .samples import Samples, sample
 from .vtu import write_facets_vtu, write_vtu
+from .wall import boundary_loops, by_position, wall_of
 
-FURTHER_FILES = "further_files"
-NAMES = (
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+USUAL_NAMES = (
+    "control.csv",
+    "control.png",
+    "fields.vtu",
+    "history.csv",
+    "history.png",
+    "solution.h5",
+    "state.png",
+    "summary.json",
+)
+FURTHER_NAMES = (  # of the files that only some runs write
     "adaptation.png",
     "control.vtu",
     "lcurve.png",
@@ -32,10 +49,119 @@ NAMES = (
     "state_bounds.png",
     "steps.csv",
 )
-_STEPS = {"steps.csv": b"method,lam,converged,message,cost,tracking_cost,"}
-_PNG = b"\x89PNG"
-# The first release kept no checksums. These are its files for each command, and how they begin.
-_UNLISTED = {"sweep": _STEPS | {"lcurve.png": _PNG}, "adapt": _STEPS | {"adaptation.png": _PNG}}
+_CHECKSUMS_KEY = "further_files"  # in summary.json
+_PACKAGES = ("dbc-reduced", "firedrake", "pyadjoint-ad", "petsc4py", "scipy", "numpy", "meshio", "matplotlib")
+
+
+def write_results(
+    folder: Path,
+    solution: Solution,
+    summary: Mapping[str, object],
+    draw: Callable[[Samples], Mapping[str, "Figure"]],
+    spared: Collection[Path] = (),
+) -> None:
+    """Write all files of one solution, or none. The further files of the folder's last run go.
+
+    Args:
+        summary: the figures of the run that ends with this solution.
+        draw: gives the pictures, by name. Only rank 0 calls it.
+        spared: files that must be neither replaced nor removed.
+    """
+    comm = solution.state.function_space().mesh().comm
+    samples = sample(solution)
+    with staged(folder, comm, obsolete=on_root(comm, lambda: _leftovers(folder))) as scratch:
+        announce("writing solution.h5")
+        write_checkpoint(solution, scratch / "solution.h5")
+        with failing_together(comm):
+            if samples is not None:
+                announce("writing the tables and fields.vtu")
+                _write_numbers(scratch, solution, samples, summary)
+                announce("writing the pictures")
+                for name, figure in draw(samples).items():
+                    figure.savefig(scratch / f"{name}.png")
+                _write_summary(scratch, summary)
+                _require_inputs_spared(spared, folder, os.listdir(scratch))
+
+
+def _write_numbers(folder: Path, solution: Solution, samples: Samples, summary: Mapping[str, object]) -> None:
+    _write_rows(folder / "history.csv", [asdict(entry) for entry in solution.history])
+    _write_columns(folder / "control.csv", control_columns(samples))
+    readings = details_of(solution).readings
+    if readings is not None:
+        _write_columns(folder / "sensors.csv", sensor_columns(readings))
+    steps = summary.get("steps")
+    if isinstance(steps, list):
+        _write_rows(folder / "steps.csv", steps)
+    write_vtu(folder / "fields.vtu", samples)
+    if samples.traces:
+        write_facets_vtu(folder / "control.vtu", samples)
+
+
+def _write_summary(folder: Path, summary: Mapping[str, object]) -> None:
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    record = {"versions": versions, _CHECKSUMS_KEY: _checksums(folder)}
+    (folder / "summary.json").write_text(as_json({**summary, **record}) + "\n")
+
+
+# The files that must be spared
+
+
+def names_for(problem: Problem, picture_of_series: str | None) -> list[str]:
+    """The files that a run will write. A sweep or an adaptation has a picture of its series, by that name."""
+    names = list(USUAL_NAMES)
+    if problem.equation in ("stokes", "navier-stokes"):
+        names.append("pressure.png")
+    if problem.state_lower is not None or problem.state_upper is not None:
+        names.append("state_bounds.png")
+    if problem.measurements is not None:
+        names += ["sensors.csv", "sensors.png"]
+    if problem.discretisation != "continuous":
+        names.append("control.vtu")
+    if picture_of_series is not None:
+        names += ["steps.csv", f"{picture_of_series}.png"]
+    return names
+
+
+def require_spared(inputs: Collection[Path], folder: Path, names: Collection[str]) -> None:
+    """Refuse to write files of these names into the folder, if that would cost the user a file."""
+    folder = Path(os.path.realpath(folder))  # such as new/.., which leads somewhere once `new` is made
+    _require_inputs_spared(inputs, folder, names)
+    table = folder / "sensors.csv"  # users give their measurements this name, too
+    if table.name in names and table.is_file() and table.name not in _leftovers(folder):
+        raise _would_lose("replace", f"your file {table}")
+
+
+def _require_inputs_spared(inputs: Collection[Path], folder: Path, names: Collection[str]) -> None:
+    """Files are compared by device and inode, so no link and no spelling of a path hides one."""
+    for name in sorted({*names, *_leftovers(folder)}):
+        result = folder / name
+        for source in inputs:
+            if _is_same_file(source, result):
+                verb = "replace" if name in names else "remove"
+                other_name = "" if source == result.absolute() else f" as {source}"
+                raise _would_lose(verb, f"your file {result}, which the run reads{other_name}")
+
+
+def _is_same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:  # one of them does not exist
+        return False
+
+
+def _would_lose(verb: str, file: str) -> InputError:
+    return InputError("out", f"the results would {verb} {file}; rename it, or choose another folder")
+
+
+# The files that an earlier run has left
+
+# The first release kept no checksums. These are its further files for each command, and how they begin.
+_STEPS_HEADER = b"method,lam,converged,message,cost,tracking_cost,"
+_PNG_SIGNATURE = b"\x89PNG"
+_OF_FIRST_RELEASE = {
+    "sweep": {"steps.csv": _STEPS_HEADER, "lcurve.png": _PNG_SIGNATURE},
+    "adapt": {"steps.csv": _STEPS_HEADER, "adaptation.png": _PNG_SIGNATURE},
+}
 
 
 def sha256_of(path: Path) -> str:
@@ -43,22 +169,26 @@ def sha256_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def checksums(folder: Path) -> dict[str, str]:
-    return {name: sha256_of(folder / name) for name in NAMES if _is_readable(folder / name)}
+def _checksums(folder: Path) -> dict[str, str]:
+    return {name: sha256_of(folder / name) for name in FURTHER_NAMES if _is_readable(folder / name)}
 
 
-def leftovers(folder: Path) -> list[str]:
-    """Those of the last run in the folder, unless they have been changed since."""
+def _leftovers(folder: Path) -> list[str]:
+    """The further files of the folder's last run, unless they have been changed since.
+
+    Its summary may be anybody's file, so it only chooses among our own names.
+    """
+    if not _is_readable(folder / "summary.json"):
+        return []
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
-        if FURTHER_FILES in summary:
-            return [
-                name for name, found in checksums(folder).items() if summary[FURTHER_FILES].get(name) == found
-            ]
-        starts = _UNLISTED[summary["command"]] if "dbc-reduced" in summary["versions"] else {}
-        present = filter(lambda name: _is_readable(folder / name), starts)
+        if _CHECKSUMS_KEY in summary:
+            recorded = summary[_CHECKSUMS_KEY]
+            return [name for name, found in _checksums(folder).items() if recorded.get(name) == found]
+        starts = _OF_FIRST_RELEASE[summary["command"]] if "dbc-reduced" in summary["versions"] else {}
+        present = [name for name in starts if _is_readable(folder / name)]
         return [name for name in present if (folder / name).read_bytes().startswith(starts[name])]
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):  # no summary of ours
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):  # it is not ours
         return []
 
 
@@ -66,60 +196,59 @@ def _is_readable(path: Path) -> bool:
     return os.path.isfile(path) and os.access(path, os.R_OK)
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+# The CSV files
 
-PACKAGES = ("dbc-reduced", "firedrake", "pyadjoint-ad", "petsc4py", "scipy", "numpy", "meshio", "matplotlib")
-
-
-def as_json(value: object) -> str:
-    """Valid JSON, in which a figure that is not finite is null."""
-    return json.dumps(_finite(value), indent=2, allow_nan=False)
+Columns = dict[str, np.ndarray]
+_AT_CONTROL_NODES = ("control", "amplitude", "lower", "upper", "multiplier", "active_lower", "active_upper")
 
 
-def _finite(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {key: _finite(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def control_columns(samples: Samples) -> Columns:
+    """One row for each control node. In 2D they are in their order along the boundary."""
+    wall = wall_of(samples)
+    along_loops = {}
+    if samples.shape.dimension == 2:
+        loops = boundary_loops(samples)
+        corners = np.concatenate([loop.corners for loop in loops])
+        along_loops = {
+            "loop": np.repeat(np.arange(len(loops)) + 1, [len(loop.corners) for loop in loops]),
+            "arc_length": np.concatenate([loop.node_lengths(samples.stepwise) for loop in loops]),
+        }
+    else:
+        corners = by_position(wall.places)
+    first = wall.each_node_once(corners)
+    columns = samples.components(wall.places[corners[first]])
+    for name in _AT_CONTROL_NODES:
+        if name in wall.values:
+            values = wall.values[name][corners[first]].astype(int if name.startswith("active") else float)
+            for component, column in samples.components(values).items():
+                columns[f"{name}_{component}" if component else name] = column
+    return columns | {name: column[first] for name, column in along_loops.items()}
 
 
-def write_results(
-    folder: Path,
-    solution: Solution,
-    summary: Mapping[str, object],
-    figures: Mapping[str, "Figure | None"],
-    uncontrolled: Solution | None = None,
-) -> None:
-    """Write one solution, with the summary of the run that it ends and that run's own figures."""
-    from ...plot.solution import separate_pictures
-
-    comm = solution.state.function_space().mesh().comm
-    versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
-    samples, before = sample(solution), None if uncontrolled is None else sample(uncontrolled)
-    with staged(folder, comm, obsolete=on_root(comm, lambda: leftovers(folder))) as scratch:
-        announce("writing solution.h5")
-        write_checkpoint(solution, scratch / "solution.h5")
-        with failing_together(comm):
-            if samples is not None:
-                announce("writing the tables and fields.vtu")
-                _write_numbers(scratch, solution, samples)
-                if isinstance(steps := summary.get("steps"), list):
-                    write_rows(scratch / "steps.csv", steps)
-                announce("writing the pictures")
-                for name, figure in {**separate_pictures(solution, samples, before), **figures}.items():
-                    assert figure is not None
-                    figure.savefig(scratch / f"{name}.png")
-                record = {"versions": versions, FURTHER_FILES: checksums(scratch)}
-                (scratch / "summary.json").write_text(as_json({**summary, **record}) + "\n")
+def sensor_columns(readings: Readings) -> Columns:
+    """One row for each sensor."""
+    sensors = readings.sensors
+    return {
+        "row": sensors.rows,
+        **dict(zip("xyz", sensors.points.T, strict=False)),
+        "measured": sensors.values,
+        "fitted": readings.fitted,
+        "difference": readings.differences,
+        "weight": sensors.weights,
+    }
 
 
-def _write_numbers(folder: Path, solution: Solution, samples: Samples) -> None:
-    write_rows(folder / "history.csv", map(asdict, solution.history))
-    write_columns(folder / "control.csv", control_columns(samples))
-    if (readings := details_of(solution).readings) is not None:
-        write_columns(folder / "sensors.csv", sensor_columns(readings))
-    write_vtu(folder / "fields.vtu", samples)
-    if samples.traces:
-        write_facets_vtu(folder / "control.vtu", samples)
+def _write_rows(path: Path, rows: list[dict[str, object]]) -> None:
+    header = list(rows[0])
+    _write_csv(path, header, ([row[name] for name in header] for row in rows))
+
+
+def _write_columns(path: Path, columns: Columns) -> None:
+    _write_csv(path, columns, zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def _write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)

@@ -8,12 +8,12 @@ import numpy as np
 from isal import isal_zlib
 
 from ...fem.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
-from .samples import SIGNS, Samples
+from .samples import Samples
 
-BLOCK_BYTES = 2**18
-CELL_TYPES = {TRIANGLE: 5, QUADRILATERAL: 9, TETRAHEDRON: 10, HEXAHEDRON: 12}
+BLOCK_BYTES = 2**18  # of an array, which are compressed together
+CELL_TYPES = {TRIANGLE: 5, QUADRILATERAL: 9, TETRAHEDRON: 10, HEXAHEDRON: 12}  # as VTK numbers them
 _LINE = 3
-_MIRRORS = {
+_MIRRORS = {  # the order of the vertices that turns a cell over
     TRIANGLE: [0, 2, 1],
     QUADRILATERAL: [0, 3, 2, 1],
     TETRAHEDRON: [0, 2, 1, 3],
@@ -24,11 +24,14 @@ _NUMBER_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 def write_vtu(path: Path, samples: Samples) -> None:
     """The fields in the domain. One that is constant on each cell is cell data."""
-    points, cells, fields = samples.points, _right_handed(samples), _shown(samples, samples.values)
+    points = samples.points
+    cells = _right_handed(samples)
+    fields = _shown(samples, samples.values)
     if samples.stepwise:
         assert samples.vertices is not None
         fields = {name: values[cells[:, 0]] for name, values in fields.items()}
-        points, cells = np.empty_like(points[: samples.vertices.max() + 1]), samples.vertices[cells]
+        cells = samples.vertices[cells]
+        points = np.empty_like(points[: samples.vertices.max() + 1])
         points[samples.vertices] = samples.points
     _write(path, points, cells, CELL_TYPES[samples.shape], fields, samples.stepwise)
 
@@ -46,8 +49,8 @@ def write_facets_vtu(path: Path, samples: Samples) -> None:
 
 def _shown(samples: Samples, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """ParaView finds no colour scale for infinite values, and takes only three components as a vector."""
-    fields = {name: field for name, field in values.items() if name not in SIGNS}
-    for name in (f"state_{side}" for side in SIGNS if f"state_{side}" in fields):
+    fields = {name: field for name, field in values.items() if name not in ("lower", "upper")}
+    for name in fields.keys() & {"state_lower", "state_upper"}:
         fields[name] = np.where(np.isfinite(fields[name]), fields[name], np.nan)
         if np.isnan(fields[name]).all():
             del fields[name]
@@ -55,6 +58,7 @@ def _shown(samples: Samples, values: dict[str, np.ndarray]) -> dict[str, np.ndar
 
 
 def in_3d(vectors: np.ndarray) -> np.ndarray:
+    """The vectors, filled up with zeros to three components."""
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
@@ -66,15 +70,16 @@ def _write(
     fields: dict[str, np.ndarray],
     per_cell: bool,
 ) -> None:
+    offsets = cells.shape[1] * np.arange(1, len(cells) + 1)
     sections = {
-        "Points": [("Points", "Float64", in_3d(points))],
+        "Points": [_data_array("Points", "Float64", in_3d(points))],
         "Cells": [
-            ("connectivity", "Int64", cells.ravel()),
-            ("offsets", "Int64", cells.shape[1] * np.arange(1, len(cells) + 1)),
-            ("types", "UInt8", np.full(len(cells), kind)),
+            _data_array("connectivity", "Int64", cells.ravel()),
+            _data_array("offsets", "Int64", offsets),
+            _data_array("types", "UInt8", np.full(len(cells), kind)),
         ],
         "CellData" if per_cell else "PointData": [
-            (name, "Float64", values) for name, values in fields.items()
+            _data_array(name, "Float64", values) for name, values in fields.items()
         ],
     }
     with path.open("w", encoding="utf-8") as file:
@@ -85,7 +90,7 @@ def _write(
         )
         for section, arrays in sections.items():
             file.write(f"<{section}>\n")
-            file.writelines(_data_array(*array) for array in arrays)
+            file.writelines(arrays)
             file.write(f"</{section}>\n")
         file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
@@ -93,8 +98,13 @@ def _write(
 def _right_handed(samples: Samples) -> np.ndarray:
     """ParaView takes the volume of a left-handed cell as negative."""
     corner, *neighbours = samples.points[samples.cells[:, samples.shape.frames[0]].T]
-    a, b, *c = (neighbour - corner for neighbour in neighbours)
-    volumes = (np.cross(a, b) * c[0]).sum(axis=1) if c else a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+    edges = [neighbour - corner for neighbour in neighbours]
+    if samples.shape.dimension == 2:
+        a, b = edges
+        volumes = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+    else:
+        a, b, c = edges
+        volumes = (np.cross(a, b) * c).sum(axis=1)
     return np.where(volumes[:, None] < 0, samples.cells[:, _MIRRORS[samples.shape]], samples.cells)
 
 

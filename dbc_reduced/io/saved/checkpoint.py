@@ -104,6 +104,8 @@ def _checked_draft(path: Path, comm: MPI.Comm) -> Iterator[tuple[Record, Path]]:
             image.release()
             yield comm.bcast(record), draft
     except OSError as error:
+        if is_out_of_memory(error):
+            raise MemoryError(f"memory ran out while {str(path)!r} was loaded") from error
         raise InputError(str(path), f"cannot be loaded: {error.strerror or error}") from error
 
 

@@ -13,7 +13,7 @@ from kinds import made_of
 import dbc_reduced as dbc
 from dbc_reduced.cli.main import main
 from dbc_reduced.fem import parallel
-from dbc_reduced.io.results.sampling import sample
+from dbc_reduced.io.results.samples import sample
 
 earlier, folder = map(Path, sys.argv[1:])
 comm = fd.COMM_WORLD

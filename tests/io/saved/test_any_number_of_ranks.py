@@ -7,8 +7,8 @@ from helpers import ROOT, python
 from kinds import KINDS, by_place, stored
 
 import dbc_reduced as dbc
-from dbc_reduced.io.results.columns import control_columns
-from dbc_reduced.io.results.sampling import sample
+from dbc_reduced.io.results.directory import control_columns
+from dbc_reduced.io.results.samples import sample
 
 
 def contents(solution):

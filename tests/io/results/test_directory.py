@@ -1,3 +1,5 @@
+"""A result directory is written whole or not at all."""
+
 import csv
 import errno
 import json
@@ -6,14 +8,15 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from helpers import TARGET, problem_on
+from helpers import TARGET
 from matplotlib.figure import Figure
 
-import dbc_reduced as dbc
 from dbc_reduced.fem.cells import SHAPES
-from dbc_reduced.io.results.directory import as_json
+from dbc_reduced.io.report import as_json
 
 SOLVE = f"solve --mesh square:4 {TARGET} --lam 1e-2 --lower 0 --json --out"
+
+
 FILES = [
     "control.csv",
     "control.png",
@@ -85,10 +88,3 @@ def test_an_unwritable_directory_is_found_before_the_solve(cli, tmp_path):
 
 def test_json_is_valid_for_any_figure_and_text():
     assert json.loads(as_json({'"$é': [np.nan, -np.inf, 1.5]})) == {'"$é': [None, None, 1.5]}
-
-
-@pytest.mark.parametrize(
-    "keywords", [{"target": 0.0}, {"target": 300.0}, {"control_on": "left", "upper": 0}], ids=str
-)
-def test_plot_shows_in_a_notebook(keywords):
-    assert dbc.solve(problem_on(**keywords)).plot()._repr_png_().startswith(b"\x89PNG")

@@ -1,4 +1,4 @@
-"""Progress on a terminal."""
+"""The line on a terminal that shows how far a command has come."""
 
 import logging
 import os
@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Self
 
+from ..errors import printable
 from ..fem.progress import listening
 from . import ticker
 
@@ -17,14 +18,21 @@ if TYPE_CHECKING:
     from ..history import Iteration
 
 
-class Progress:
+_LONGEST_TEXT = 500  # characters, so that a write to the pipe is whole or fails
+
+
+class StatusLine:
     """One line on standard error that goes away afterwards. In a pipe it shows nothing."""
 
     def __init__(self, speaks: bool) -> None:
-        self._shown, self._started = speaks and sys.stderr.isatty(), time.monotonic()
-        self._stage, self._solves, self._kernels = "", 0, 0
+        self._shown = speaks and sys.stderr.isatty()
+        self._started = time.monotonic()
+        self._stage = ""
+        self._solves = 0
+        self._kernels = 0
         self._pipe: int | None = None
-        self._listening, self._ticking = ExitStack(), ExitStack()
+        self._listening = ExitStack()
+        self._ticking = ExitStack()
 
     def __enter__(self) -> Self:
         self._listening.enter_context(listening(self._begin))
@@ -35,8 +43,10 @@ class Progress:
         self._listening.close()
         self._stop_ticker()
 
-    def __call__(self, entry: "Iteration") -> None:
-        self._solves += entry.iteration == 0
+    def show_iteration(self, entry: "Iteration") -> None:
+        """This serves as the `callback` of a solve."""
+        if entry.iteration == 0:
+            self._solves += 1
         which = f"solve {self._solves}, " if self._solves > 1 else ""
         self._begin(
             f"{which}iteration {entry.iteration}, residual {entry.residual:.1e}, {entry.active} active nodes"
@@ -79,7 +89,7 @@ class Progress:
 
     def _send(self, text: str) -> None:
         if self._pipe is not None:
-            line = "".join(c if c.isprintable() else " " for c in text[:500])
+            line = printable(text)[:_LONGEST_TEXT]
             with suppress(BlockingIOError):  # a terminal that is held up must not hold up the solve
                 os.write(self._pipe, f"{line}\n".encode())
 

@@ -1,4 +1,7 @@
-"""The files and pictures of flows, systems, limits, sensors, controls on the facets and seams."""
+"""The files of flows, systems, state bounds, sensors, controls on the facets, seams and hexahedra."""
+
+import csv
+from dataclasses import replace
 
 import firedrake as fd
 import meshio
@@ -6,14 +9,12 @@ import numpy as np
 import pytest
 from helpers import problem_on
 from kinds import SENSORS, made_of, stored, torus
-from matplotlib.figure import Figure
 
 import dbc_reduced as dbc
-from dbc_reduced.fem.sensors import Readings, Sensors
-from dbc_reduced.io.results.columns import control_columns, sensor_columns
-from dbc_reduced.io.results.sampling import sample
-from dbc_reduced.io.results.vtu import write_facets_vtu, write_vtu
-from dbc_reduced.plot.sensors import sensors_part
+from dbc_reduced.fem.cells import HEXAHEDRON, corner_volumes
+from dbc_reduced.io.results.directory import control_columns, sensor_columns, write_results
+from dbc_reduced.io.results.samples import sample
+from dbc_reduced.io.results.vtu import BLOCK_BYTES, write_facets_vtu, write_vtu
 from dbc_reduced.plot.solution import separate_pictures
 from dbc_reduced.solution import FIELDS, details_of
 
@@ -29,6 +30,15 @@ def paraview(tmp_path):
 
 def values_at(function, points):
     return fd.PointEvaluator(function.function_space().mesh(), points[:, :2]).evaluate(function)
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return dbc.solve(problem_on(lam=100))
+
+
+def ones_in(space):
+    return made_of(fd.Function(space, val=np.ones(space.node_set.total_size)))
 
 
 def test_paraview_gets_the_velocity_and_the_pressure(paraview):
@@ -77,13 +87,6 @@ def test_the_limit_and_its_multiplier_are_shown(paraview):
         assert marks.get_xydata().tolist() == [[0.5, 0.5]] and "upper limit reached" in marks.get_label()
 
 
-def test_a_broken_limit_is_not_shown_as_reached():
-    samples = sample(solution := stored("limit_and_sensors"))
-    samples.values["state_upper"] = samples.values["state_upper"] - 1e-3
-    [marks] = separate_pictures(solution, samples)["state"].axes[0].lines
-    assert marks.get_label() == "upper limit broken at 1 node"
-
-
 def test_the_table_of_the_sensors():
     solution = stored("limit_and_sensors")
     columns = sensor_columns(details_of(solution).readings)
@@ -91,14 +94,6 @@ def test_the_table_of_the_sensors():
     assert list(columns) == ["row", "x", "y", "measured", "fitted", "difference", "weight"]
     expected = [[1, 2, 3], x, y, measured, fitted, fitted - measured, weight]
     assert np.array(list(columns.values())) == pytest.approx(np.array(expected))
-
-
-def test_one_faulty_sensor_among_many_is_named():
-    points, fitted = np.random.default_rng(0).random((100_000, 2)), np.zeros(100_000)
-    fitted[500] = -1
-    readings = Readings(Sensors(points, 0 * fitted, 0 * fitted + 1, np.arange(100_000) + 2), fitted)
-    sensors_part(sample(stored("limit_and_sensors")), readings).draw(figure := Figure())
-    assert figure.axes[-1].get_legend_handles_labels()[1] == ["row 502"]
 
 
 @pytest.mark.parametrize("kind", ["raviart-thomas", "interior-penalty"])
@@ -137,3 +132,40 @@ def test_joined_seams_are_no_boundary_and_have_their_nodes_once(tmp_path, kind, 
     assert len(samples.boundary) == walls and set(samples.points[samples.boundary, 1].ravel()) == {0, 1}
     assert len(columns["x"]) == solution.summary()["control_dofs"] == 4
     assert set(columns["x"]) == set(np.arange(cells) / cells) and solution.plot().axes
+
+
+def test_the_files_of_a_periodic_mesh(tmp_path):
+    mesh = fd.PeriodicRectangleMesh(4, 2, 2, 1, direction="x")
+    wave = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    x = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values, 0]
+    wave.dat.data[wave.cell_node_map().values] = np.sin(np.pi * x)
+    write_results(tmp_path, replace(ones_in(wave.function_space()), control=wave), {}, lambda _: {})
+    fields = meshio.read(tmp_path / "fields.vtu")
+    assert np.ptp(fields.points[fields.cells[0].data], axis=1).max() == pytest.approx(0.5)
+    assert fields.point_data["control"] == pytest.approx(np.sin(np.pi * fields.points[:, 0]))
+    rows = csv.DictReader((tmp_path / "control.csv").read_text().splitlines())
+    table = [[float(row[name]) for name in ("x", "y", "loop", "arc_length", "control")] for row in rows]
+    expected = [[x, y, y + 1, x, np.sin(np.pi * x)] for y in (0, 1) for x in (0, 0.5, 1, 1.5)]
+    assert np.array(table) == pytest.approx(np.array(expected))
+
+
+@pytest.mark.parametrize(("periodic", "degree"), [(False, 1), (True, 2)])
+def test_hexahedra(tmp_path, periodic, degree):
+    sides = {"directions": (True, False, False)} if periodic else {}
+    mesh = (fd.PeriodicBoxMesh if periodic else fd.BoxMesh)(3, 1, 1, 3, 1, 1, hexahedral=True, **sides)
+    samples = sample(ones_in(fd.FunctionSpace(mesh, "CG", degree)))
+    assert (len(samples.surface), len(samples.boundary)) == (14 * degree**2, (14 - 2 * periodic) * degree**2)
+    write_vtu(tmp_path / "a.vtu", samples)
+    fields = meshio.read(tmp_path / "a.vtu")
+    cubes = corner_volumes(HEXAHEDRON, fields.points, fields.cells_dict["hexahedron"])
+    assert cubes == pytest.approx(np.ones((3 * degree**3, 8)))
+
+
+@pytest.mark.parametrize("extra", [0, 1])
+def test_paraview_arrays_of_several_blocks_are_exact(solution, tmp_path, extra):
+    points = np.random.default_rng(0).random((2 * BLOCK_BYTES // 8 + extra, 2))
+    values = np.where(points[:, 0] < 0.1, np.nan, points[:, 1])
+    write_vtu(tmp_path / "a.vtu", replace(sample(solution), points=points, values={"target": values}))
+    fields = meshio.read(tmp_path / "a.vtu")
+    assert np.array_equal(fields.points[:, :2], points)
+    assert np.array_equal(fields.point_data["target"], values, equal_nan=True)

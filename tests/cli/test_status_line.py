@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from helpers import TARGET, mesh_named
 
-from dbc_reduced.cli.progress import Progress
+from dbc_reduced.cli.status_line import StatusLine
 from dbc_reduced.fem.progress import announce
 
 
@@ -51,7 +51,7 @@ def test_the_stages_of_a_command_show_and_go_away(cli, terminal, tmp_path):
 
 
 def test_the_clock_goes_on_within_a_stage(terminal):
-    with terminal() as read_until, Progress(True):
+    with terminal() as read_until, StatusLine(True):
         announce("factorising")
         assert read_until(b"] factorising") != read_until(b"] factorising")
 
@@ -59,7 +59,7 @@ def test_the_clock_goes_on_within_a_stage(terminal):
 def test_a_kernel_shows_only_while_it_is_compiled(terminal):
     mesh, level = mesh_named("square:4"), logging.getLogger("pyop2").level
     form = np.random.default_rng().random() * fd.dx(mesh)  # no cache has it
-    with terminal() as read_until, Progress(True) as progress, progress.watching_compilers():
+    with terminal() as read_until, StatusLine(True) as progress, progress.watching_compilers():
         seen = []
         for _ in range(2):
             announce("assembling")
@@ -72,6 +72,6 @@ def test_a_kernel_shows_only_while_it_is_compiled(terminal):
 
 def test_a_pipe_shows_nothing(capfd):
     announce("factorising")
-    with Progress(True):
+    with StatusLine(True):
         announce("factorising")
     assert capfd.readouterr() == ("", "")

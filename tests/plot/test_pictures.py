@@ -1,22 +1,20 @@
-"""What pictures and result files show of gaps, of periodic meshes and of hexahedra."""
+"""What the pictures show of scales, gaps, periodic meshes, bounds and sensors."""
 
-import csv
 from dataclasses import replace
 
 import firedrake as fd
-import meshio
 import numpy as np
 import pytest
 from helpers import problem_on
-from kinds import made_of
+from kinds import made_of, stored
 from matplotlib.figure import Figure
 
 import dbc_reduced as dbc
-from dbc_reduced.fem.cells import HEXAHEDRON, corner_volumes
-from dbc_reduced.io.results.directory import write_results
-from dbc_reduced.io.results.sampling import sample
-from dbc_reduced.io.results.vtu import BLOCK_BYTES, write_vtu
-from dbc_reduced.plot.fields import draw_state
+from dbc_reduced.fem.sensors import Readings, Sensors
+from dbc_reduced.io.results.samples import sample
+from dbc_reduced.plot.domain import draw_state
+from dbc_reduced.plot.readings import sensors_part
+from dbc_reduced.plot.solution import separate_pictures
 
 
 @pytest.fixture(scope="module")
@@ -77,38 +75,23 @@ def test_periodic_cells_are_drawn_in_place(quadrilateral, degree):
     assert coloured_area(panels(samples)["State"]) == pytest.approx(2)
 
 
-def test_the_files_of_a_periodic_mesh(tmp_path):
-    mesh = fd.PeriodicRectangleMesh(4, 2, 2, 1, direction="x")
-    wave = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
-    x = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values, 0]
-    wave.dat.data[wave.cell_node_map().values] = np.sin(np.pi * x)
-    write_results(tmp_path, replace(ones_in(wave.function_space()), control=wave), {}, {})
-    fields = meshio.read(tmp_path / "fields.vtu")
-    assert np.ptp(fields.points[fields.cells[0].data], axis=1).max() == pytest.approx(0.5)
-    assert fields.point_data["control"] == pytest.approx(np.sin(np.pi * fields.points[:, 0]))
-    rows = csv.DictReader((tmp_path / "control.csv").read_text().splitlines())
-    table = [[float(row[name]) for name in ("x", "y", "loop", "arc_length", "control")] for row in rows]
-    expected = [[x, y, y + 1, x, np.sin(np.pi * x)] for y in (0, 1) for x in (0, 0.5, 1, 1.5)]
-    assert np.array(table) == pytest.approx(np.array(expected))
+def test_a_broken_limit_is_not_shown_as_reached():
+    samples = sample(solution := stored("limit_and_sensors"))
+    samples.values["state_upper"] = samples.values["state_upper"] - 1e-3
+    [marks] = separate_pictures(solution, samples)["state"].axes[0].lines
+    assert marks.get_label() == "upper limit broken at 1 node"
 
 
-@pytest.mark.parametrize(("periodic", "degree"), [(False, 1), (True, 2)])
-def test_hexahedra(tmp_path, periodic, degree):
-    sides = {"directions": (True, False, False)} if periodic else {}
-    mesh = (fd.PeriodicBoxMesh if periodic else fd.BoxMesh)(3, 1, 1, 3, 1, 1, hexahedral=True, **sides)
-    samples = sample(ones_in(fd.FunctionSpace(mesh, "CG", degree)))
-    assert (len(samples.surface), len(samples.boundary)) == (14 * degree**2, (14 - 2 * periodic) * degree**2)
-    write_vtu(tmp_path / "a.vtu", samples)
-    fields = meshio.read(tmp_path / "a.vtu")
-    cubes = corner_volumes(HEXAHEDRON, fields.points, fields.cells_dict["hexahedron"])
-    assert cubes == pytest.approx(np.ones((3 * degree**3, 8)))
+def test_one_faulty_sensor_among_many_is_named():
+    points, fitted = np.random.default_rng(0).random((100_000, 2)), np.zeros(100_000)
+    fitted[500] = -1
+    readings = Readings(Sensors(points, 0 * fitted, 0 * fitted + 1, np.arange(100_000) + 2), fitted)
+    sensors_part(sample(stored("limit_and_sensors")), readings).draw(figure := Figure())
+    assert figure.axes[-1].get_legend_handles_labels()[1] == ["row 502"]
 
 
-@pytest.mark.parametrize("extra", [0, 1])
-def test_paraview_arrays_of_several_blocks_are_exact(solution, tmp_path, extra):
-    points = np.random.default_rng(0).random((2 * BLOCK_BYTES // 8 + extra, 2))
-    values = np.where(points[:, 0] < 0.1, np.nan, points[:, 1])
-    write_vtu(tmp_path / "a.vtu", replace(sample(solution), points=points, values={"target": values}))
-    fields = meshio.read(tmp_path / "a.vtu")
-    assert np.array_equal(fields.points[:, :2], points)
-    assert np.array_equal(fields.point_data["target"], values, equal_nan=True)
+@pytest.mark.parametrize(
+    "keywords", [{"target": 0.0}, {"target": 300.0}, {"control_on": "left", "upper": 0}], ids=str
+)
+def test_plot_shows_in_a_notebook(keywords):
+    assert dbc.solve(problem_on(**keywords)).plot()._repr_png_().startswith(b"\x89PNG")
