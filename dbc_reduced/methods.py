@@ -1,19 +1,19 @@
-"""`solve`: checks the options and hands the problem to a method."""
+"""`solve`: it checks the options, hands the problem's model to a method, and returns the `Solution`."""
 
 import gc
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .errors import ConvergenceWarning, InputError, require_choice
+from .errors import ConvergenceWarning, InputError, require_choice, warn_user
 from .fem.checks import positive_number, whole_number
 from .fem.data import frozen_datum, shape_of, with_shape
+from .fem.memory import plain_memory_errors
 from .fem.nodal import at_nodes, reject_nodes
-from .fem.parallel import global_count, global_max
+from .fem.parallel import failing_together, global_count, global_max
 from .fem.progress import deferred_interrupt
 from .fem.tape import private_tape
 from .fem.transfer import values_at_nodes
@@ -25,6 +25,11 @@ from .optimum import package
 from .problem import Problem, model_of, require_problem, setup_seconds
 from .reduced.method import solve_reduced
 from .solution import Solution, details_of
+
+METHODS = ("reduced", "mixed")
+# Forms hold their vectors in reference cycles. Up to this many unknowns, collecting those is not worth it.
+COLLECTION_THRESHOLD = 5000
+TRANSFER_ROUNDING = 1e-13  # the relative error of evaluating a Function at the nodes of another mesh
 
 
 def solve(
@@ -38,21 +43,36 @@ def solve(
     callback: Callable[[Iteration], object] | None = None,
     solver_parameters: Mapping[str, object] | None = None,
 ) -> Solution:
-    """Solve the problem. Warns, and sets `converged=False`, unless the KKT residual meets `tol`.
+    """Find the optimal control of a problem.
 
     Args:
-        method: "reduced", or "mixed" for the paper's saddle system.
-        optimizer: of the reduced method: "preconditioned" or "lbfgsb".
-        tol: for the KKT residual, which is scaled to estimate the state's relative H1 error.
-        initial: an earlier `Solution`, on any mesh of the domain, or a datum.
-        callback: gets each entry of the history as it is made.
-        solver_parameters: PETSc options for the linear systems.
+        problem: A `dbc.Problem`.
+        method: "reduced" optimises over the control alone, and solves the PDE for each control that it
+            tries. "mixed" solves the saddle-point system for state, adjoint and control at once.
+        optimizer: For the reduced method, "preconditioned" or "lbfgsb".
+        tol: The tolerance for `Solution.residual`, which measures the state's relative error in H1. At the
+            default, a converged state is within 1e-6 of the exact discrete optimum.
+        max_iterations: The most iterations of the optimiser.
+        initial: The control to start from: a datum, or an earlier `Solution` on any mesh of the domain.
+            By default zero. It is moved into the bounds.
+        callback: A function that gets each entry of `Solution.history` as it is made.
+        solver_parameters: PETSc options for the linear systems. By default they are chosen to suit.
+
+    Returns:
+        The `Solution`. If the tolerance was not met, or Ctrl-C ended the solve, its `converged` is False,
+        and there is a `ConvergenceWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or the equation has no state at the starting control.
+        LinearSolveError: A linear system was not solved accurately.
+        MemoryError: Memory ran out.
     """
     started = time.perf_counter()
     require_problem(problem)
-    require_choice("method", method, ("reduced", "mixed"))
+    require_choice("method", method, METHODS)
     require_choice("optimizer", optimizer, OPTIMIZERS)
-    tol, max_iterations = positive_number("tol", tol), whole_number("max_iterations", max_iterations, 0)
+    tol = positive_number("tol", tol)
+    max_iterations = whole_number("max_iterations", max_iterations, 0)
     if callback is not None and not callable(callback):
         raise InputError("callback", f"expected a function, got {callback!r}")
     if solver_parameters is not None and not isinstance(solver_parameters, Mapping):
@@ -60,54 +80,74 @@ def solve(
             "solver_parameters", f"expected a mapping of PETSc options, got {solver_parameters!r}"
         )
 
+    comm = problem.mesh.comm
     options = dict(solver_parameters or {})
-    # A trial point may overflow; the methods test for that themselves.
-    with private_tape(), deferred_interrupt() as interrupt, np.errstate(over="ignore", invalid="ignore"):
+    with (
+        private_tape(),
+        plain_memory_errors(),
+        deferred_interrupt() as interrupt,
+        np.errstate(over="ignore", invalid="ignore"),  # the methods test trial points for overflow
+    ):
         model = model_of(problem)
-        monitor = Monitor(problem.mesh.comm, tol, max_iterations, callback, interrupt)
+        monitor = Monitor(comm, tol, max_iterations, callback, interrupt)
         start = _starting_control(model, initial)
         if method == "mixed":
-            outcome = solve_mixed(model, monitor, start, initial is not None, options)
+            optimum = solve_mixed(model, monitor, start, initial is not None, options)
         else:
             lent = details_of(initial).factorisations if isinstance(initial, Solution) else ()
-            outcome = solve_reduced(model, monitor, start, options, optimizer, lent)
-        solution = package(model, outcome, monitor.history)
-    size = model.equation.space.dim()
-    del model, outcome
-    # Forms hold their vectors in reference cycles. For small ones, a collection costs more than it frees.
-    if size > 5000:
+            optimum = solve_reduced(model, monitor, start, options, optimizer, lent)
+        solution = package(model, optimum, monitor.history)
+    unknowns = model.equation.space.dim()
+    del model, optimum
+    if unknowns > COLLECTION_THRESHOLD:
         gc.collect()
-    PETSc.garbage_cleanup(problem.mesh.comm)
+    PETSc.garbage_cleanup(comm)
 
     if not solution.converged:
-        warnings.warn(
-            f"the {method} method did not converge ({solution.message}): residual {solution.residual:.1e} "
-            f"after {solution.iterations} iterations, tolerance {tol:.1e}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        with failing_together(comm):  # each rank warns, but not each need have made that an error
+            warn_user(
+                f"the {method} method did not converge ({solution.message}): residual "
+                f"{solution.residual:.1e} after {solution.iterations} iterations, tolerance {tol:.1e}",
+                ConvergenceWarning,
+            )
     return replace(solution, seconds=time.perf_counter() - started + setup_seconds(problem))
 
 
 def _starting_control(model: Model, initial: object) -> np.ndarray:
-    """Feasible values of the owned unknowns."""
-    control, boundary = model.control, model.equation.boundary
-    nodes, space = boundary.control_nodes & boundary.nodes.distinct, boundary.space
-    x = np.zeros(len(control.lower))
-    if isinstance(initial, Solution):
-        if initial.state.function_space().mesh().geometric_dimension != boundary.mesh.geometric_dimension:
-            raise InputError("initial", "was solved in another space dimension")
-        found = values_at_nodes(with_shape("initial", initial.control, space.value_shape), space, nodes)
-        if global_count(control.comm, ~np.isnan(found)) == 0:
-            raise InputError("initial", "its mesh does not reach the controlled boundary")
-        x = control.unknowns_of(np.nan_to_num(found))
-    elif initial is not None:
-        datum = frozen_datum("initial", initial, boundary.mesh)
-        is_g = shape_of(datum) != ()  # a scalar is the amplitude, or stands for each component
-        given, owned = (space, boundary.per_component(nodes)) if is_g else (control.space, control.owned)
-        values = at_nodes("initial", with_shape("initial", datum, given.value_shape, for_each=True), given)
-        reject_nodes("initial", given, owned & ~np.isfinite(values), "is not finite")
-        x = control.unknowns_of(values[owned].reshape(-1, space.block_size)) if is_g else values[owned]
+    """Return feasible values of the control's unknowns."""
+    control = model.control
+    if initial is None:
+        x = np.zeros(len(control.lower))
+    elif isinstance(initial, Solution):
+        x = _unknowns_of_solution(model, initial)
+    else:
+        x = _unknowns_of_datum(model, initial)
     # A node that was on a bound must not be moved off it by the rounding of the transfer.
-    rounding, lower, upper = 1e-13 * global_max(control.comm, np.abs(x)), control.lower, control.upper
-    return control.feasible(np.where(x <= lower + rounding, lower, np.where(x >= upper - rounding, upper, x)))
+    rounding = TRANSFER_ROUNDING * global_max(model.comm, np.abs(x))
+    on_bounds = [x <= control.lower + rounding, x >= control.upper - rounding]
+    return control.feasible(np.select(on_bounds, [control.lower, control.upper], default=x))
+
+
+def _unknowns_of_solution(model: Model, initial: Solution) -> np.ndarray:
+    """A control node that lies outside the solution's mesh gets zero."""
+    boundary = model.equation.boundary
+    if initial.state.function_space().mesh().geometric_dimension != boundary.mesh.geometric_dimension:
+        raise InputError("initial", "was solved in another space dimension")
+    earlier = with_shape("initial", initial.control, boundary.space.value_shape)
+    g = values_at_nodes(earlier, boundary.space, boundary.distinct_control_nodes)
+    if global_count(model.comm, ~np.isnan(g)) == 0:
+        raise InputError("initial", "its mesh does not reach the controlled boundary")
+    return model.control.unknowns_of(np.nan_to_num(g))
+
+
+def _unknowns_of_datum(model: Model, initial: object) -> np.ndarray:
+    """A vector is g. A scalar is the amplitude, or stands for each component."""
+    control = model.control
+    boundary = model.equation.boundary
+    datum = frozen_datum("initial", initial, boundary.mesh)
+    is_vector = shape_of(datum) != ()
+    space = boundary.space if is_vector else control.space
+    used = boundary.per_component(boundary.distinct_control_nodes) if is_vector else control.owned
+    values = at_nodes("initial", with_shape("initial", datum, space.value_shape, for_each=True), space)
+    reject_nodes("initial", space, used & ~np.isfinite(values), "is not finite")
+    return control.unknowns_of(values[used].reshape(-1, space.block_size)) if is_vector else values[used]

@@ -82,55 +82,6 @@ class Details:
     norms: tuple[float, float] | None = None
     factorisations: tuple[object, ...] = ()
 
-    # BEGIN TEMPORARY: views under the names that saved files use. They go once io/ has its own.
-    @property
-    def inputs(self) -> dict[str, fd.Function]:
-        control, bounds, walls = self.control, self.state_bounds, self.walls
-        named = {
-            "controlled": control.controlled,
-            "lower": control.lower,
-            "upper": control.upper,
-            "amplitude": control.amplitude,
-            "target": self.target,
-            "state_lower": bounds and bounds.lower,
-            "state_upper": bounds and bounds.upper,
-            "distinct": self.distinct,
-            "reaction": walls and walls.reaction,
-            "held": walls and walls.dirichlet,
-        }
-        return {name: function for name, function in named.items() if function is not None}
-
-    @property
-    def numbers(self) -> dict[str, float]:
-        numbers = {}
-        if self.state_bounds is not None:
-            numbers["state_violation"] = self.state_bounds.violation
-        if self.walls is not None:
-            numbers["viscosity"] = self.walls.viscosity
-        return numbers
-
-
-_typed_init = Details.__init__
-
-
-def _init_from_names(self: Details, *arguments: Any, **keywords: Any) -> None:
-    if not (arguments and isinstance(arguments[0], dict)):
-        return _typed_init(self, *arguments, **keywords)
-    given = dict(zip(("inputs", "penalty", "numbers", "readings", "norms"), arguments, strict=False))
-    given |= keywords
-    inputs, numbers = given.pop("inputs"), given.pop("numbers", {})
-    if "state_lower" in inputs:
-        violation = numbers.get("state_violation", 0.0)
-        given["state_bounds"] = StateBoundDetails(inputs["state_lower"], inputs["state_upper"], violation)
-    if "reaction" in inputs:
-        given["walls"] = WallReaction(numbers.get("viscosity", 1.0), inputs["reaction"], inputs["held"])
-    control = ControlDetails(*map(inputs.get, ("controlled", "lower", "upper", "amplitude")))
-    _typed_init(self, control, target=inputs.get("target"), distinct=inputs.get("distinct"), **given)
-
-
-Details.__init__ = _init_from_names  # type: ignore[method-assign]
-# END TEMPORARY
-
 
 @dataclass(frozen=True, eq=False)
 class Solution:

@@ -1,4 +1,4 @@
-"""Functions as flat arrays of their owned values, and PETSc matrices that act on those."""
+"""Functions as flat arrays of the values that this rank owns, and PETSc matrices that act on those."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +10,16 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
+# Flat arrays
+
 
 def flat(function: fd.Function | fd.Cofunction) -> np.ndarray:
-    """A copy of the owned values, in PETSc's order: part by part, node by node."""
+    """Return a copy of the owned values, in PETSc's order: part by part, and node by node."""
     return np.concatenate([part.data_ro.ravel() for part in function.dat])
 
 
 def fill(function: fd.Function | fd.Cofunction, values: np.ndarray) -> None:
+    """Set the owned values from a flat array."""
     first = 0
     for part in function.dat:
         data = part.data_wo
@@ -25,111 +28,141 @@ def fill(function: fd.Function | fd.Cofunction, values: np.ndarray) -> None:
 
 
 def function_of(space: WithGeometry, values: np.ndarray, name: str | None = None) -> fd.Function:
-    """A Function, or in a dual space a Cofunction."""
+    """Return a new Function with these values, or in a dual space a Cofunction."""
     function = fd.Function(space, name=name)
     fill(function, values)
     return function
 
 
 def owned_size(space: WithGeometry) -> int:
+    """Return the length of the space's flat arrays on this rank."""
     return sum(part.dof_dset.size * part.block_size for part in space)
 
 
 def padded(values: np.ndarray, size: int) -> np.ndarray:
-    """The values of a space's first part, with zeros for its other parts."""
+    """Return the values of a space's first part, with zeros for its other parts."""
     return values if len(values) == size else np.pad(values, (0, size - len(values)))
 
 
 def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
+    """Return a·b, summed over the ranks."""
     return comm.allreduce(float(a @ b))
 
 
 def first_index(comm: MPI.Comm, count: int) -> int:
-    """Where this rank's entries start, if the ranks' entries stand end to end."""
+    """Return where this rank's `count` entries start, if those of all ranks stand end to end."""
     return sum(comm.allgather(int(count))[: comm.rank])
 
 
 def gathered(comm: MPI.Comm, pieces: np.ndarray) -> np.ndarray:
-    """The ranks' pieces end to end on rank 0; empty on the others."""
+    """Return the ranks' pieces end to end on rank 0, and an empty array on the others."""
     return np.concatenate(comm.gather(pieces) or [pieces[:0]])
 
 
+# PETSc's vectors and matrices
+
+
 def vector(comm: MPI.Comm, values: np.ndarray) -> PETSc.Vec:
+    """Return a PETSc vector with a copy of the values."""
     return PETSc.Vec().createWithArray(np.array(values, dtype=float), (len(values), None), comm=comm)
 
 
 def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    sizes = matrix.getSizes()[:: -1 if transposed else 1]
-    result = np.empty(sizes[0][0])
-    vectors = [
-        PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
-        for array, size in ((np.require(values, float, ["C", "W"]), sizes[1]), (result, sizes[0]))
-    ]
-    (matrix.multTranspose if transposed else matrix.mult)(*vectors)
-    for wrapper in vectors:
-        wrapper.destroy()
+    """Return the matrix, or its transpose, applied to a flat array."""
+    rows, columns = matrix.getSizes()  # each is a pair of a local and a global size
+    source_size = rows if transposed else columns
+    result_size = columns if transposed else rows
+    result = np.empty(result_size[0])
+    # The vectors only wrap the arrays, for which PETSc needs them contiguous and writable.
+    source = PETSc.Vec().createWithArray(np.require(values, float, ["C", "W"]), source_size, comm=matrix.comm)
+    product = PETSc.Vec().createWithArray(result, result_size, comm=matrix.comm)
+    if transposed:
+        matrix.multTranspose(source, product)
+    else:
+        matrix.mult(source, product)
+    source.destroy()
+    product.destroy()
     return result
 
 
 def index_set(comm: MPI.Comm, mask: np.ndarray) -> PETSc.IS:
+    """Return the global numbers of the masked entries."""
     rows = first_index(comm, len(mask)) + np.flatnonzero(mask)
     return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=comm)
 
 
 def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Return this rank's rows, with the global numbers of the columns."""
     starts, columns, values = matrix.getValuesCSR()
     return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
 def from_rows(comm: MPI.Comm, rows: sparse.csr_array, owned_columns: int) -> PETSc.Mat:
+    """Return the matrix of which these are this rank's rows. It acts on arrays of `owned_columns` values."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, None)), csr=csr, comm=comm)
 
 
 def with_diagonal(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix, with room for each diagonal entry."""
-    size, comm = matrix.getLocalSize()[0], matrix.comm.tompi4py()
-    entries = np.zeros(size), first_index(comm, size) + np.arange(size), np.arange(size + 1)
-    result = from_rows(comm, sparse.csr_array(entries, shape=(size, matrix.getSize()[1])), size)
+    """Return a copy of a square matrix, with room for each diagonal entry."""
+    comm = matrix.comm.tompi4py()
+    size = matrix.getLocalSize()[0]
+    columns = first_index(comm, size) + np.arange(size)
+    starts = np.arange(size + 1)
+    zeros = sparse.csr_array((np.zeros(size), columns, starts), shape=(size, matrix.getSize()[1]))
+    result = from_rows(comm, zeros, size)
     result.axpy(1, matrix)
     return result
 
 
 def gathered_rows(comm: MPI.Comm, rows: sparse.csr_array) -> sparse.csr_array:
-    """All rows on rank 0, and none on the others."""
+    """Return the rows of all ranks on rank 0, and none on the others."""
     return sparse.vstack(comm.gather(rows) or [rows[:0]], format="csr")
 
 
 @dataclass(frozen=True, eq=False)
 class Prolongation:
-    """Sets value i to weights[i] times the unknown with the global number columns[i], or to 0 for −1."""
+    """A sparse map P from some unknowns to the values of a space, each of which follows at most one of them.
+
+    Attributes:
+        columns: For each owned value the global number of its unknown, or −1 if the value is zero.
+        size: The number of unknowns that this rank owns.
+        weights: Each value is its unknown times its weight.
+    """
 
     comm: MPI.Comm
     columns: np.ndarray
-    size: int  # the unknowns that this rank owns
+    size: int
     weights: np.ndarray | float = 1.0
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
+        """P."""
         used = self.columns >= 0
-        entries = np.broadcast_to(self.weights, used.shape)[used], self.columns[used], np.r_[0, used.cumsum()]
-        shape = len(used), self.comm.allreduce(self.size)
-        return from_rows(self.comm, sparse.csr_array(entries, shape=shape), self.size)
+        weights = np.broadcast_to(self.weights, used.shape)[used]
+        starts = np.r_[0, used.cumsum()]
+        shape = (len(used), self.comm.allreduce(self.size))
+        rows = sparse.csr_array((weights, self.columns[used], starts), shape=shape)
+        return from_rows(self.comm, rows, self.size)
 
     def apply(self, unknowns: np.ndarray) -> np.ndarray:
+        """Return Px."""
         return times(self.matrix, unknowns)
 
     def transposed(self, dual: np.ndarray) -> np.ndarray:
+        """Return Pᵀb."""
         return times(self.matrix, dual, transposed=True)
 
     def restrict(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Tᵀ A T."""
+        """Return PᵀAP."""
         if self._selection is None:
             return matrix.ptap(self.matrix)
         return matrix.createSubMatrix(self._selection, self._selection)
 
     @cached_property
     def _selection(self) -> PETSc.IS | None:
-        used, ours = self.columns >= 0, first_index(self.comm, self.size) + np.arange(self.size)
-        plain = np.array_equal(self.columns[used], ours) and bool(np.all(self.weights == 1))
-        return index_set(self.comm, used) if all(self.comm.allgather(plain)) else None
+        """The values that P sets, if all it does is to copy each unknown into one of them, in order."""
+        used = self.columns >= 0
+        own_unknowns = first_index(self.comm, self.size) + np.arange(self.size)
+        only_copies = np.array_equal(self.columns[used], own_unknowns) and bool(np.all(self.weights == 1))
+        return index_set(self.comm, used) if all(self.comm.allgather(only_copies)) else None

@@ -9,11 +9,14 @@ Corners = tuple[tuple[int, ...], ...]
 
 
 def _corners(listing: str) -> Corners:
+    """Read "01 12" as ((0, 1), (1, 2))."""
     return tuple(tuple(map(int, word)) for word in listing.split())
 
 
 @dataclass(frozen=True)
 class Shape:
+    """A kind of cell. `Corners` list groups of its vertices, by their local numbers."""
+
     name: str
     dimension: int
     vertices: int
@@ -22,7 +25,7 @@ class Shape:
     middles: Corners  # the vertices between which each second-order node lies
 
     def straight_nodes(self, count: int) -> np.ndarray:
-        """The weights that give the first `count` nodes of a straight cell from its vertices."""
+        """Return the weights that give the first `count` nodes of a straight cell from its vertices."""
         parents = [(vertex,) for vertex in range(self.vertices)] + list(self.middles)
         return np.array([np.bincount(p, minlength=self.vertices) / len(p) for p in parents[:count]])
 
@@ -57,7 +60,11 @@ SHAPES = {
 
 
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Groups rows that hold the same numbers: each group's first row and size, and each row's group."""
+    """Group the rows that hold the same numbers, in any order.
+
+    Returns:
+        The first row of each group, the size of each group, and the group of each row.
+    """
     keys = np.sort(rows, axis=1)
     starts = np.ones(len(rows), dtype=bool)
     low = int(keys.min(initial=0))
@@ -75,11 +82,12 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def facets_of(shape: Shape, cells: np.ndarray) -> np.ndarray:
+    """Return a row of vertices for each facet of each cell, cell by cell."""
     return cells[:, shape.facets].reshape(-1, len(shape.facets[0]))
 
 
 def corner_volumes(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The Jacobian determinant at each frame of each cell, with the frame's longest edge as unit."""
+    """Return the Jacobian determinant at each frame of each cell, with the frame's longest edge as unit."""
     frames = np.array(shape.frames).T
     origins = np.take(points, cells[:, frames[0]], axis=0)
     edges = [np.take(points, cells[:, ends], axis=0) - origins for ends in frames[1:]]
@@ -92,6 +100,9 @@ def corner_volumes(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.nd
 
 
 def point_tree(points: np.ndarray) -> KDTree:
-    """Not balanced: SciPy splits just above a median of 0, at a subnormal number. Firedrake's kernels make
-    the processor flush those to 0, and SciPy then recurses until it crashes."""
+    """Return a tree for finding the nearest of these points.
+
+    It is not balanced, since SciPy would split just above a median of 0, at a subnormal number. Firedrake's
+    kernels make the processor flush those to 0, and SciPy then recurses until it crashes.
+    """
     return KDTree(points, balanced_tree=False)

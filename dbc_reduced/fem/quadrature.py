@@ -1,4 +1,7 @@
-"""Explicit quadrature rules, so that a form, its derivatives and both methods share one."""
+"""Explicit quadrature rules, so that a form, its derivatives and both methods share one.
+
+The degrees define the discrete problem: a change to one of them changes results.
+"""
 
 from collections.abc import Callable
 
@@ -13,60 +16,95 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .data import Datum
 from .spaces import is_affine
 
-HIGHEST = 30
+HIGHEST_DEGREE = 30  # beyond it, a rule has thousands of points in a tetrahedron
+ROUGH_DEGREE = 3  # the least for a datum with a jump or a kink, so that several points sample each cell
+DATUM_EXCESS = 4  # a datum counts as a polynomial of at most this many degrees above the elements'
 _ROUGH = (classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs)
 
 
 def polynomial_degree(expression: Datum) -> int:
-    """UFL's estimate, raised where it overlooks a jump or a kink inside a cell."""
+    """Return UFL's estimate of the degree, raised where it overlooks a jump or a kink inside a cell."""
     expression = apply_algebra_lowering(ufl.as_ufl(expression))
     degree = estimate_total_polynomial_degree(expression)
-    return max(degree, 3) if any(isinstance(e, _ROUGH) for e in unique_pre_traversal(expression)) else degree
+    is_rough = any(isinstance(node, _ROUGH) for node in unique_pre_traversal(expression))
+    return max(degree, ROUGH_DEGREE) if is_rough else degree
 
 
 def is_polynomial(expression: Expr) -> bool:
-    def spoils(node: Expr) -> bool:
-        if isinstance(node, classes.Power):
-            return not (isinstance(node.ufl_operands[1], classes.IntValue) and int(node.ufl_operands[1]) >= 0)
-        if isinstance(node, classes.Division):
-            return estimate_total_polynomial_degree(node.ufl_operands[1]) > 0
-        smooth = isinstance(node, (classes.MathFunction, classes.Atan2, *_ROUGH))
-        return smooth and estimate_total_polynomial_degree(node) > 0
+    """Return whether the expression is a polynomial in each cell."""
+    return all(map(_keeps_polynomials, unique_pre_traversal(apply_algebra_lowering(expression))))
 
-    return not any(map(spoils, unique_pre_traversal(apply_algebra_lowering(expression))))
+
+def _keeps_polynomials(node: Expr) -> bool:
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
+    if isinstance(node, classes.Division):
+        return estimate_total_polynomial_degree(node.ufl_operands[1]) == 0
+    if isinstance(node, (classes.MathFunction, classes.Atan2, *_ROUGH)):
+        return estimate_total_polynomial_degree(node) == 0
+    return True
 
 
 class Quadrature:
-    """`dx` and `ds` integrate the product of two functions of the given degree."""
+    """The rules for elements of one degree p on one mesh.
+
+    Attributes:
+        affine: Whether the cells are straight triangles or tetrahedra.
+        extra: The degrees that are added for the Jacobian of other cells.
+        dx, ds: They integrate the product of two functions of degree p.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh, self.degree, self.affine = mesh, degree, is_affine(mesh)
+        self.mesh = mesh
+        self.degree = degree
+        self.affine = is_affine(mesh)
         self.extra = 0 if self.affine else 2
         self.dx = self.cells(2 * degree + self.extra)
         self.ds = fd.ds(domain=mesh, degree=2 * degree + self.extra)
+        # UFL's estimate for what is no polynomial grows with each function that is applied. This caps it.
+        self._highest_estimate = 4 * degree + 6
 
     def cells(self, degree: int) -> ufl.Measure:
+        """Return the measure over all cells that is exact for this degree."""
         return fd.dx(domain=self.mesh, degree=degree)
 
     def degree_of(self, datum: Datum) -> int:
-        return min(polynomial_degree(datum), self.degree + 4)
+        """Return the polynomial degree that a datum counts as."""
+        return min(polynomial_degree(datum), self.degree + DATUM_EXCESS)
 
     def for_stiffness(self, conductivity: Datum = 1.0) -> ufl.Measure:
-        return self.cells(2 * self.degree + (-2 if self.affine else 2) + self.degree_of(conductivity))
+        """Return the measure for κ ∇u·∇v. Only on affine cells does a gradient have a lower degree."""
+        gradients = 2 * (self.degree - 1) if self.affine else 2 * self.degree
+        return self.cells(gradients + self.extra + self.degree_of(conductivity))
 
     def for_source(self, source: Datum, chosen: int | None) -> ufl.Measure:
+        """Return the measure for f v, of the degree that the user has `chosen` if there is one."""
         return self.cells(chosen or self.degree + self.degree_of(source) + self.extra)
 
+    def for_tracking(self, target: Datum, weight: Datum, chosen: int | None) -> ufl.Measure:
+        """Return the measure for χ |u − u_d|², of the degree that the user has `chosen` if there is one."""
+        needed = 2 * max(self.degree, self.degree_of(target)) + self.degree_of(weight)
+        return self.cells(chosen or min(needed, 2 * (self.degree + DATUM_EXCESS)) + self.extra)
+
     def exact_degree(self, integrand: Expr) -> int:
-        """Enough for a polynomial; for anything else the estimate, within reason."""
-        most = HIGHEST if is_polynomial(integrand) else 4 * self.degree + 6
-        return min(polynomial_degree(integrand) + self.extra, most)
+        """Return a degree that is enough for a polynomial, and for anything else the capped estimate."""
+        highest = HIGHEST_DEGREE if is_polynomial(integrand) else self._highest_estimate
+        return min(polynomial_degree(integrand) + self.extra, highest)
+
+    def objective_degree(self, integrand: Expr) -> int:
+        """Return the degree for an integrand of the user's objective: the capped estimate, and at least 2."""
+        return max(min(polynomial_degree(integrand), self._highest_estimate), 2)
 
     def integral(self, integrand: Expr) -> ufl.Form:
+        """Return the integral over all cells, with the `exact_degree`."""
         return integrand * self.cells(self.exact_degree(integrand))
 
 
 def with_rules(form: ufl.Form, degree_for: Callable[[Expr], int]) -> ufl.Form:
-    """The form with a degree for each integral that names none."""
-    rules = [{"quadrature_degree": degree_for(i.integrand())} | i.metadata() for i in form.integrals()]
-    return ufl.Form([i.reconstruct(metadata=rule) for i, rule in zip(form.integrals(), rules, strict=True)])
+    """Return the form with the degree `degree_for(integrand)` for each integral that names none."""
+    integrals = []
+    for integral in form.integrals():
+        metadata = {"quadrature_degree": degree_for(integral.integrand())} | integral.metadata()
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)

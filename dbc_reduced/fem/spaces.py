@@ -1,4 +1,4 @@
-"""Function spaces: where their nodes lie, and the norms of their functions."""
+"""Meshes and function spaces: their kind, where their nodes lie, and the norms of their functions."""
 
 import math
 from itertools import combinations
@@ -11,9 +11,115 @@ from pyop2 import op2
 
 from .parallel import global_count
 
+INDICATOR_ROUNDING = 1e-10  # above what rounding leaves of a basis function on a facet where it vanishes
+
+# Meshes
+
+
+def geometry_degree(mesh: fd.MeshGeometry) -> int:
+    """Return the polynomial degree of the cells, which is 1 unless they are curved."""
+    return int(mesh.coordinates.ufl_element().degree())
+
+
+def is_affine(mesh: fd.MeshGeometry) -> bool:
+    """Return whether the cells are straight triangles or tetrahedra."""
+    return bool(mesh.ufl_cell().is_simplex and geometry_degree(mesh) == 1)
+
+
+def cell_diameters(mesh: fd.MeshGeometry) -> fd.Function:
+    """Return the largest distance between two nodes of each cell. UFL's own does not take curved cells."""
+    coordinates = mesh.coordinates
+    points = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+    pairs = combinations(range(points.shape[1]), 2)
+    distances = [np.linalg.norm(points[:, i] - points[:, j], axis=1) for i, j in pairs]
+    diameters = fd.Function(cellwise_space(mesh))
+    diameters.dat.data[diameters.cell_node_map().values.ravel()] = np.max(distances, axis=0)
+    return diameters
+
+
+def labelled(mesh: fd.MeshGeometry, label: str, value: int, points: np.ndarray) -> np.ndarray:
+    """Return a mask of those points of the mesh's DMPlex that have this value of the label."""
+    plex = mesh.topology_dm
+    if not plex.hasLabel(label) or value not in plex.getLabelIdIS(label).indices.tolist():
+        return np.zeros(len(points), dtype=bool)
+    return np.isin(points, plex.getStratumIS(label, value).indices)
+
+
+# Spaces
+
+
+def cellwise_space(mesh: fd.MeshGeometry, degree: int = 0) -> WithGeometry:
+    """Return the space of discontinuous polynomials of this degree."""
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
+
+
+def scalar_space(space: WithGeometry) -> WithGeometry:
+    """Return the space of one component. It numbers its nodes alike."""
+    element = space.ufl_element()
+    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+
+
+def is_continuous(space: WithGeometry) -> bool:
+    """Return whether the space lies in H1."""
+    return space.ufl_element() in ufl.H1
+
+
+def h1_parts(function: fd.Function) -> tuple[float, float]:
+    """Return ‖u‖ and ‖∇u‖ in L2. The gradient is taken cell by cell."""
+    dx = ufl.dx(function.function_space().mesh())
+    is_cellwise_constant = function.ufl_element().degree() == 0
+    gradient_square = 0 if is_cellwise_constant else fd.assemble(ufl.grad(function) ** 2 * dx)
+    return math.sqrt(fd.assemble(function**2 * dx)), math.sqrt(gradient_square)
+
+
+# Nodes
+
+
+def node_coordinates(space: WithGeometry) -> fd.Function:
+    """Return the place of each node, as a vector Function. The caller must not change it."""
+    mesh = space.mesh()
+    vectors = fd.VectorFunctionSpace(mesh, scalar_space(space).ufl_element())
+    if mesh.coordinates.ufl_element() == vectors.ufl_element():
+        return mesh.coordinates
+    return fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
+
+
+def reference_nodes(space: WithGeometry) -> np.ndarray:
+    """Return where the nodes of a Lagrange element lie in its reference cell."""
+    element = scalar_space(space).finat_element
+    if space.mesh().ufl_cell().cellname == "hexahedron":  # FIAT has no elements there
+        return element.dual_basis[1].points
+    functionals = element.fiat_equivalent.dual_basis()
+    return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
+
+
+def basis_at(space: WithGeometry, places: np.ndarray) -> np.ndarray:
+    """Return the values of a Lagrange element's basis at places in its reference cell, a row for each.
+
+    They are those of the monomials, times the inverse of the Vandermonde matrix.
+    """
+    nodes = reference_nodes(space)
+    degree = space.ufl_element().degree()
+    dimension = nodes.shape[1]
+    powers = np.array(list(np.ndindex((degree + 1,) * dimension)))
+    if space.mesh().ufl_cell().is_simplex:
+        powers = powers[powers.sum(axis=1) <= degree]
+    monomials = (places[:, None] ** powers).prod(axis=2)
+    vandermonde = (nodes[:, None] ** powers).prod(axis=2)
+    return monomials @ np.linalg.inv(vandermonde)
+
+
+def share_maximum(function: fd.Function) -> None:
+    """Raise each owned value to the largest that another rank holds in its halo."""
+    function.dat.local_to_global_begin(op2.MAX)
+    function.dat.local_to_global_end(op2.MAX)
+
+
+# The boundary. A mask of facets runs over the exterior facets, those of the halo included.
+
 
 def facet_nodes(space: WithGeometry, local_nodes: dict[int, list[int]] | None = None) -> np.ndarray:
-    """One row of node numbers per boundary facet, those of the halo included.
+    """Return a row of node numbers for each boundary facet.
 
     `local_nodes` lists the element's nodes for each facet of a cell; by default all on its closure.
     """
@@ -26,24 +132,25 @@ def facet_nodes(space: WithGeometry, local_nodes: dict[int, list[int]] | None = 
 
 
 def nodes_on(space: WithGeometry, facets: np.ndarray) -> np.ndarray:
-    """A mask of the owned nodes that lie on the masked boundary facets of any rank."""
+    """Return a mask of the owned nodes that lie on the masked facets of any rank."""
     return _marked(space, facet_nodes(space)[facets]).dat.data_ro > 0
 
 
 def boundary_nodes(space: WithGeometry) -> np.ndarray:
-    """A mask of the owned nodes on the whole boundary."""
+    """Return a mask of the owned nodes on the whole boundary."""
     return nodes_on(space, np.ones(len(space.mesh().exterior_facets.facets), dtype=bool))
 
 
 def facet_indicator(mesh: fd.MeshGeometry, facets: np.ndarray) -> ufl.core.expr.Expr | int:
-    """An expression that is 1 on the masked boundary facets and 0 on the others."""
+    """Return an expression that is 1 on the masked facets, and 0 on the rest of the boundary."""
     if global_count(mesh.comm, ~facets) == 0:
         return 1
     # Hexahedra have no trace element; the bubble of Q2 at the centre of a face serves instead.
     hexahedra = mesh.ufl_cell().cellname == "hexahedron"
     space = fd.FunctionSpace(mesh, "Q", 2) if hexahedra else fd.FunctionSpace(mesh, "HDiv Trace", 0)
     inner_nodes = space.finat_element.entity_dofs()[mesh.topological_dimension - 1]
-    return fd.conditional(_marked(space, facet_nodes(space, inner_nodes)[facets]) > 1e-10, 1.0, 0.0)
+    marks = _marked(space, facet_nodes(space, inner_nodes)[facets])
+    return fd.conditional(marks > INDICATOR_ROUNDING, 1.0, 0.0)
 
 
 def _marked(space: WithGeometry, nodes: np.ndarray) -> fd.Function:
@@ -51,75 +158,3 @@ def _marked(space: WithGeometry, nodes: np.ndarray) -> fd.Function:
     marks.dat.data_with_halos[nodes] = 1
     share_maximum(marks)
     return marks
-
-
-def share_maximum(function: fd.Function) -> None:
-    """Raise each owned value to the largest that another rank holds in its halo."""
-    function.dat.local_to_global_begin(op2.MAX)
-    function.dat.local_to_global_end(op2.MAX)
-
-
-def node_coordinates(space: WithGeometry) -> fd.Function:
-    mesh = space.mesh()
-    vectors = fd.VectorFunctionSpace(mesh, scalar_space(space).ufl_element())
-    if mesh.coordinates.ufl_element() == vectors.ufl_element():
-        return mesh.coordinates
-    return fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
-
-
-def reference_nodes(space: WithGeometry) -> np.ndarray:
-    """Where the nodes of a Lagrange element lie in its reference cell."""
-    if space.mesh().ufl_cell().cellname == "hexahedron":  # FIAT has no elements there
-        return scalar_space(space).finat_element.dual_basis[1].points
-    functionals = scalar_space(space).finat_element.fiat_equivalent.dual_basis()
-    return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
-
-
-def basis_at(space: WithGeometry, places: np.ndarray) -> np.ndarray:
-    """The values of the element's basis at places in its reference cell, by way of monomials."""
-    nodes, degree = reference_nodes(space), space.ufl_element().degree()
-    powers = np.array(list(np.ndindex(*[degree + 1] * nodes.shape[1])))
-    if space.mesh().ufl_cell().is_simplex:
-        powers = powers[powers.sum(axis=1) <= degree]
-    at_places, at_nodes = ((points[:, None] ** powers).prod(axis=2) for points in (places, nodes))
-    return at_places @ np.linalg.inv(at_nodes)
-
-
-def cellwise_space(mesh: fd.MeshGeometry, degree: int = 0) -> WithGeometry:
-    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
-
-
-def is_affine(mesh: fd.MeshGeometry) -> bool:
-    return bool(mesh.ufl_cell().is_simplex and geometry_degree(mesh) == 1)
-
-
-def geometry_degree(mesh: fd.MeshGeometry) -> int:
-    return int(mesh.coordinates.ufl_element().degree())
-
-
-def scalar_space(space: WithGeometry) -> WithGeometry:
-    """The space of one component. It numbers its nodes alike."""
-    element = space.ufl_element()
-    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
-
-
-def is_continuous(space: WithGeometry) -> bool:
-    return space.ufl_element() in ufl.H1
-
-
-def cell_diameters(mesh: fd.MeshGeometry) -> fd.Function:
-    """UFL's CellDiameter does not take curved cells."""
-    coordinates, cells = mesh.coordinates, cellwise_space(mesh)
-    points = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
-    pairs = combinations(range(points.shape[1]), 2)
-    result = fd.Function(cells)
-    lengths = [np.linalg.norm(points[:, i] - points[:, j], axis=1) for i, j in pairs]
-    result.dat.data[cells.cell_node_map().values.ravel()] = np.max(lengths, axis=0)
-    return result
-
-
-def h1_parts(function: fd.Function) -> tuple[float, float]:
-    """‖u‖ and ‖∇u‖ in L2, cell by cell."""
-    dx = ufl.dx(function.function_space().mesh())
-    slope = fd.assemble(ufl.grad(function) ** 2 * dx) if function.ufl_element().degree() else 0
-    return math.sqrt(fd.assemble(function**2 * dx)), math.sqrt(slope)

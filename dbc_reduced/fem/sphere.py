@@ -9,11 +9,12 @@ _ROUND = "dbc_reduced_unit_sphere"
 
 
 def is_round(mesh: fd.MeshGeometry) -> bool:
+    """Return whether the mesh, or the one that it was refined from, came from `rounded`."""
     return bool(mesh.topology_dm.getAttr(_ROUND))
 
 
 def rounded(mesh: fd.MeshGeometry, degree: int) -> fd.MeshGeometry:
-    """The mesh with cells of this degree, and its boundary nodes on the unit sphere.
+    """Return the mesh with cells of this degree, and its boundary nodes on the unit sphere.
 
     Raising the degree one at a time moves the inner nodes too, as the optimal order needs.
     """

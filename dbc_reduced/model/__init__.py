@@ -1,1 +1,1 @@
-"""The discrete problem, mostly in UFL. Nothing here solves."""
+"""The discrete problem, which both methods start from. It defines and differentiates, and finds no state."""

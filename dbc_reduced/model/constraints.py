@@ -1,19 +1,28 @@
 """The constraints: bounds on the control and on the state, and zero net flux."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..fem.algebra import Prolongation, dot
+from ..fem.algebra import Prolongation, dot, owned_rows
 from ..fem.data import Datum, with_shape
 from ..fem.dofs import Dofs
-from ..fem.nodal import first_place, range_at_nodes, reject_nodes, require_defined_at_nodes
+from ..fem.nodal import Range, first_place, range_at_nodes, reject_nodes, require_defined_at_nodes
 from ..fem.parallel import global_count, global_max
 from .equations.equation import Equation, NullMode
-from .statement import Statement
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+# What rounding may leave of a quantity that should vanish, relative to the terms that it is made of.
+CROSSING_ROUNDING = 1e-14  # lower − upper, where the two touch as 0 and sin(πx) do
+ROW_ROUNDING = 1e-13  # the flux of one unknown that slides along the wall
+DATA_ROUNDING = 1e-12  # the net flux of fixed values that balance
+FLUX_ROUNDING = 1e-15  # the net flux of a feasible control
 
 
 def nodal_bounds(
@@ -23,117 +32,185 @@ def nodal_bounds(
     dofs: Dofs,
     where: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Infinite where there is none, and off the mask. At a jump the tighter value holds."""
-    bounds = []
-    for subject, datum, sign in zip(subjects, data, (1, -1), strict=True):
-        values = np.full(dofs.size, -sign * np.inf)
-        if datum is not None:
-            datum = with_shape(subject, datum, space.value_shape, for_each=True)
-            require_defined_at_nodes(subject, datum, space, where)
-            values[where] = range_at_nodes(subject, datum, space)[sign > 0][where]
-            reject_nodes(subject, space, np.isnan(values), "is NaN")
-            reject_nodes(
-                subject, space, values == sign * np.inf, f"is {sign * np.inf}, which no control can meet,"
-            )
-        bounds.append(sign * dofs.most(sign * values))
-    return _ordered(bounds[0], bounds[1], space, subjects[0], f"is above {subjects[1]}")
+    """Return a lower and an upper bound at the nodes. At a jump or a seam, the tighter value holds.
 
-
-def _ordered(
-    lower: np.ndarray, upper: np.ndarray, space: WithGeometry, subject: str, cause: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds that touch may cross by a rounding error, as 0 and sin(πx) do."""
-    comm, both = space.mesh().comm, np.abs(np.concatenate([lower, upper]))
-    excess = lower - upper
-    if (worst := global_max(comm, excess)) > 1e-14 * max(global_max(comm, both[np.isfinite(both)]), 0):
-        reject_nodes(subject, space, excess > worst * (1 - 1e-9), f"{cause} by {worst:.3g}")
+    Args:
+        subjects: The keywords that gave the two bounds.
+        data: Their values. None stands for no bound.
+        space, dofs: The space of what is bounded, and its periodic ties.
+        where: A mask of the values that are bounded. At the others, the results are infinite.
+    """
+    lower = np.full(dofs.size, -np.inf)
+    upper = np.full(dofs.size, np.inf)
+    if data[0] is not None:
+        lower[where] = _range_of_bound(subjects[0], data[0], space, where).most[where]
+        _require_attainable(subjects[0], space, lower, impossible=np.inf)
+    if data[1] is not None:
+        upper[where] = _range_of_bound(subjects[1], data[1], space, where).least[where]
+        _require_attainable(subjects[1], space, upper, impossible=-np.inf)
+    lower = dofs.most(lower)
+    upper = dofs.least(upper)
+    _require_order(lower, upper, space, subjects[0], f"is above {subjects[1]}")
     return lower, np.maximum(lower, upper)
 
 
-class StateBounds:
-    """They hold at each node that is not fixed. Where the state is the control, they bound that."""
+def _range_of_bound(subject: str, datum: Datum, space: WithGeometry, where: np.ndarray) -> Range:
+    datum = with_shape(subject, datum, space.value_shape, for_each=True)
+    require_defined_at_nodes(subject, datum, space, where)
+    return range_at_nodes(subject, datum, space)
 
-    def __init__(self, statement: Statement, equation: Equation) -> None:
-        self._space, self._comm, boundary = equation.state_space, equation.comm, equation.boundary
-        data = statement.state_lower, statement.state_upper
-        self.lower, self.upper = nodal_bounds(
-            ("state_lower", "state_upper"), data, self._space, boundary.dofs, ~boundary.fixed_nodes
-        )
+
+def _require_attainable(subject: str, space: WithGeometry, bound: np.ndarray, impossible: float) -> None:
+    reject_nodes(subject, space, np.isnan(bound), "is NaN")
+    reject_nodes(subject, space, bound == impossible, f"is {impossible}, which no control can meet,")
+
+
+def _require_order(
+    lower: np.ndarray, upper: np.ndarray, space: WithGeometry, subject: str, cause: str
+) -> None:
+    """Raise if the bounds cross by more than a rounding error, and name the nodes where they cross most."""
+    comm = space.mesh().comm
+    sizes = np.abs(np.concatenate([lower, upper]))
+    largest = max(global_max(comm, sizes[np.isfinite(sizes)]), 0)
+    excess = lower - upper
+    worst = global_max(comm, excess)
+    if worst > CROSSING_ROUNDING * largest:
+        is_worst = np.isclose(excess, worst, rtol=1e-9, atol=0)
+        reject_nodes(subject, space, is_worst, f"{cause} by {worst:.3g}")
+
+
+class StateBounds:
+    """lower ≤ u ≤ upper at each node that is not fixed. Where the state equals g, they bound the control.
+
+    Attributes:
+        lower, upper: The bounds at the state's nodes. They are infinite where there is none.
+        solved_for: A mask of the equation's distinct unknowns that are neither controlled nor fixed.
+    """
+
+    def __init__(self, problem: "Problem", equation: Equation) -> None:
+        self._space = equation.state_space
+        self._comm = equation.comm
         self._controlled = equation.controlled
+        self.lower, self.upper = nodal_bounds(
+            ("state_lower", "state_upper"),
+            (problem.state_lower, problem.state_upper),
+            self._space,
+            equation.boundary.dofs,
+            ~equation.boundary.fixed_nodes,
+        )
         self.solved_for = ~equation.dirichlet & equation.dofs.distinct
 
     def tightened(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The control's bounds, with these at the control nodes."""
+        """Return the control's nodal bounds, intersected with these at the control nodes."""
         lower = np.where(self._controlled, np.maximum(lower, self.lower), lower)
-        _ordered(lower, upper, self._space, "state_lower", "cannot be met: it is above upper")
+        _require_order(lower, upper, self._space, "state_lower", "cannot be met: it is above upper")
         upper = np.where(self._controlled, np.minimum(upper, self.upper), upper)
-        return _ordered(lower, upper, self._space, "state_upper", "cannot be met: it is below lower")
+        _require_order(lower, upper, self._space, "state_upper", "cannot be met: it is below lower")
+        return lower, np.maximum(lower, upper)
 
     def excess(self, state: np.ndarray) -> np.ndarray:
+        """Return how far the state lies outside its bounds at each node. It is negative inside them."""
         return np.maximum(self.lower - state, state - self.upper)
 
     def violation(self, state: np.ndarray) -> float:
+        """Return the most by which the state misses a bound on any rank, or 0."""
         return max(global_max(self._comm, self.excess(state)), 0.0)
 
     def worst(self, state: np.ndarray) -> str:
-        """Where a bound is missed most, and by how much."""
-        nodes = self.excess(state) >= (violation := self.violation(state))
-        name = (
-            "state_upper" if any(self._comm.allgather((state > self.upper)[nodes].any())) else "state_lower"
-        )
+        """Return a sentence that says which bound is missed most, where, and by how much."""
+        violation = self.violation(state)
+        nodes = self.excess(state) >= violation
+        is_too_high = global_count(self._comm, nodes & (state > self.upper)) > 0
+        name = "state_upper" if is_too_high else "state_lower"
         return f"the state misses {name} by {violation:.3g} at {first_place(self._space, nodes)}"
-
-
-ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class FluxConstraint:
-    """row·x + offset = 0, over the owned unknowns of all ranks."""
+    """Zero net flux out of a closed domain: row·x + offset = 0, summed over the ranks.
+
+    Attributes:
+        row: The outward flux of each of the control's unknowns.
+        offset: That of the fixed values.
+    """
 
     comm: MPI.Comm
     row: np.ndarray
     offset: float
 
     def flux(self, x: np.ndarray) -> float:
+        """Return the net outward flux."""
         return dot(self.comm, self.row, x) + self.offset
 
     def restored(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """x moved against the flux. Each pass either ends it or takes more values to their bounds."""
+        """Return x, moved along the row to zero flux without leaving its bounds.
+
+        Each pass either reaches zero flux or takes more unknowns to their bounds, so the loop is finite.
+        """
         for _ in range(self.comm.allreduce(len(x)) + 1):
             flux = self.flux(x)
-            movable = np.where(flux * self.row > 0, x > lower, x < upper) * self.row
-            reach = dot(self.comm, movable, movable)
-            if reach == 0 or abs(flux) <= 1e-15 * (dot(self.comm, abs(self.row), abs(x)) + abs(self.offset)):
+            can_move = np.where(flux * self.row > 0, x > lower, x < upper)
+            direction = np.where(can_move, self.row, 0)
+            slope = dot(self.comm, direction, direction)
+            gross_flux = dot(self.comm, abs(self.row), abs(x)) + abs(self.offset)
+            if slope == 0 or abs(flux) <= FLUX_ROUNDING * gross_flux:
                 break
-            x = np.clip(moved := x - flux / reach * movable, lower, upper)
+            moved = x - flux / slope * direction
+            x = np.clip(moved, lower, upper)
             if global_count(self.comm, x != moved) == 0:
                 break
         return x
 
 
-def balance_of(
-    gauge: NullMode, prolongation: Prolongation, lower: np.ndarray, upper: np.ndarray, equation: Equation
+def flux_constraints(
+    equation: Equation, prolongation: Prolongation, lower: np.ndarray, upper: np.ndarray
+) -> list[FluxConstraint | None]:
+    """Return the condition that each null mode of the equation sets on the control's unknowns.
+
+    It is None if no control within the bounds changes the flux. Bounds and fixed values that allow no zero
+    flux are an `InputError`.
+    """
+    return [_flux_constraint(mode, equation, prolongation, lower, upper) for mode in equation.nullspace]
+
+
+def _flux_constraint(
+    mode: NullMode, equation: Equation, prolongation: Prolongation, lower: np.ndarray, upper: np.ndarray
 ) -> FluxConstraint | None:
-    """None if no control can change the flux, which then must vanish by itself."""
-    comm, row = equation.comm, prolongation.transposed(gauge.row)
-    row[
-        abs(row)
-        <= ROUNDING * global_max(comm, abs(gauge.row)) * global_max(comm, abs(np.r_[prolongation.weights]))
-    ] = 0
+    comm = equation.comm
+    row = prolongation.transposed(mode.row)
+    largest_weight = global_max(comm, abs(owned_rows(prolongation.matrix).data))
+    row[abs(row) <= ROW_ROUNDING * global_max(comm, abs(mode.row)) * largest_weight] = 0
+
+    # The range of the net flux, over all controls within the bounds.
     used = row != 0
-    ends = np.sort([row[used] * lower[used], row[used] * upper[used]], axis=0)
-    least, most = comm.allreduce(ends.sum(axis=1)) + gauge.offset
-    given = np.concatenate([equation.boundary.fixed_values, prolongation.apply(np.clip(0, lower, upper))])
-    rounding = 10 * ROUNDING * comm.allreduce(abs(gauge.row).sum()) * global_max(comm, abs(given))
+    at_lower = row[used] * lower[used]
+    at_upper = row[used] * upper[used]
+    least = comm.allreduce(np.minimum(at_lower, at_upper).sum()) + mode.offset
+    most = comm.allreduce(np.maximum(at_lower, at_upper).sum()) + mode.offset
+
+    least_control = prolongation.apply(np.clip(0, lower, upper))
+    speed = global_max(comm, abs(np.concatenate([equation.boundary.fixed_values, least_control])))
+    rounding = DATA_ROUNDING * comm.allreduce(abs(mode.row).sum()) * speed
     if least > rounding or most < -rounding:
-        at_lower = global_count(comm, row * (least if least > 0 else most) > 0)
-        blamed = "fixed" if global_count(comm, used) == 0 else "lower" if at_lower else "upper"
-        bound = "" if least == most else "at least " if least > 0 else "at most "
-        raise InputError(
-            blamed,
-            "the domain is closed, so its net flux must be zero, but the fixed values and the bounds "
-            f"make the net outward flux {bound}{least if least > 0 else most:.6g}; "
-            "balance them as they are interpolated on this mesh, or leave an outflow free",
-        )
-    return FluxConstraint(comm, row, gauge.offset) if least < most else None
+        raise _unbalanced_flux(comm, row, least, most)
+    return FluxConstraint(comm, row, mode.offset) if least < most else None
+
+
+def _unbalanced_flux(comm: MPI.Comm, row: np.ndarray, least: float, most: float) -> InputError:
+    """Return the error for a range of the net flux that does not hold zero."""
+    nearest = least if least > 0 else most
+    if global_count(comm, row) == 0:
+        subject = "fixed"
+    elif global_count(comm, row * nearest > 0):  # these unknowns would have to fall
+        subject = "lower"
+    else:
+        subject = "upper"
+    amount = f"{nearest:.6g}"
+    if least < most:
+        amount = f"at least {amount}" if least > 0 else f"at most {amount}"
+    return InputError(
+        subject,
+        "the domain is closed, so its net flux must be zero, but the fixed values and the bounds "
+        f"make the net outward flux {amount}; "
+        "balance them as they are interpolated on this mesh, or leave an outflow free",
+    )

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from ufl.algorithms.analysis import extract_type
 
 from ..fem.boundary import Boundary
 from ..fem.forms import derivative_of
@@ -19,15 +20,23 @@ from .terms import Gram
 
 
 class Matrices:
-    """`mass` and `stiffness` are those of the state's space."""
+    """A store of assembled matrices, with the mass and the stiffness matrix of the state's space.
+
+    Args:
+        space: That of the state.
+    """
 
     def __init__(self, space: WithGeometry, rules: Quadrature, boundary: Boundary) -> None:
-        self.space, self.rules, self._boundary = space, rules, boundary
+        self.space = space
+        self.rules = rules
+        self._boundary = boundary
         self._known: dict[Hashable, PETSc.Mat] = {}
 
     def of(self, form: ufl.Form) -> PETSc.Mat:
-        """For a form whose data stay as they are. The caller must not change the result."""
-        key = form.signature(), *(datum.count() for datum in (*form.coefficients(), *_constants(form)))
+        """Return the matrix of a bilinear form whose data do not change. The caller must not change it."""
+        functions = [function.count() for function in form.coefficients()]
+        constants = sorted(constant.count() for constant in extract_type(form, fd.Constant))
+        key = (form.signature(), *functions, *constants)
         if key not in self._known:
             announce("assembling")
             self._known[key] = fd.assemble(form, mat_type="aij").petscmat
@@ -35,31 +44,29 @@ class Matrices:
 
     @cached_property
     def mass(self) -> Gram:
-        return Gram(
-            self.of(ufl.inner(fd.TrialFunction(self.space), fd.TestFunction(self.space)) * self.rules.dx)
-        )
+        """The matrix of ‖u‖²."""
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
+        return Gram(self.of(ufl.inner(u, v) * self.rules.dx))
 
     @cached_property
     def stiffness(self) -> Gram:
-        """Derived like the Jacobian of the Poisson equation, so that they are one matrix."""
-        u, v = fd.Function(self.space), fd.TestFunction(self.space)
+        """The matrix of ‖∇u‖². It is derived like the Jacobian of Poisson's equation, so the two are one."""
         if self.space.ufl_element().degree() == 0:
-            return Gram(self.mass.matrix.duplicate())
+            return Gram(self.mass.matrix.duplicate())  # of the same pattern, with zeros
+        u = fd.Function(self.space)
+        v = fd.TestFunction(self.space)
         form = derivative_of(ufl.inner(ufl.grad(u), ufl.grad(v)) * self.rules.for_stiffness(), u)
         return Gram(self.of(form), self._boundary.components if is_continuous(self.space) else None)
 
     @cached_property
     def volume(self) -> float:
+        """That of the domain."""
         ones = np.ones(self.mass.matrix.getLocalSize()[0])
         return self.mass.square(ones)[0] / self.space.block_size
 
-    def norms(self, x: np.ndarray) -> tuple[float, float]:
-        """‖u‖ and ‖∇u‖ in L2."""
-        mass, stiffness = (math.sqrt(max(gram.square(x)[0], 0)) for gram in (self.mass, self.stiffness))
-        return mass, stiffness
-
-
-def _constants(form: ufl.Form) -> list[fd.Constant]:
-    return sorted(
-        ufl.algorithms.analysis.extract_type(form, fd.Constant), key=lambda constant: constant.count()
-    )
+    def norms(self, state: np.ndarray) -> tuple[float, float]:
+        """Return ‖u‖ and ‖∇u‖ in L2."""
+        square = self.mass.square(state)[0]
+        gradient_square = self.stiffness.square(state)[0]
+        return math.sqrt(max(square, 0)), math.sqrt(max(gradient_square, 0))

@@ -3,37 +3,50 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 
 from ..errors import InputError, require_choice
-from ..fem.algebra import dot
+from ..fem.algebra import dot, owned_size
 from ..fem.data import with_shape
 from ..fem.nodal import finite_at_nodes
 from ..fem.parallel import global_max
 from ..fem.spaces import node_coordinates
 from .constraints import StateBounds
-from .control import Control
+from .control import Control, control_of
 from .equations.choice import equation_of
 from .equations.equation import Equation
 from .matrices import Matrices
-from .objectives.flow import OBJECTIVES
+from .objectives.gradients import OBJECTIVES
 from .objectives.measurements import Measurements
 from .objectives.objective import Objective
 from .objectives.own import OwnObjective
 from .objectives.tracking import Tracking
 from .regularisation import CONTROL_NORMS, ControlNorm
-from .statement import Statement
 from .terms import Sum, Term
 from .yardstick import FLOOR, Yardstick
+
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 
 @dataclass(eq=False)
 class Model:
-    """J(x) = objective(state) + regularisation(g or Eg), with its constraints. Both methods start from it.
+    """Minimise J(x) = objective(u) + regularisation(g or Eg), where g = Px and u solves the equation for g.
 
-    Its matrices are assembled on first use. `dataclasses.replace(model)` gives a model without them.
+    Both methods start from it. Its matrices are assembled on first use, and `dataclasses.replace(model)`
+    gives a model without them.
+
+    Attributes:
+        equation: It determines the state u.
+        objectives: The parts of the objective.
+        control: The unknowns x, with their bounds, zero net flux, and the map P.
+        norm, lam: The regularisation is λ/2 ‖g‖² in this norm.
+        state_bounds: The bounds on u, if there are any.
+        nodal_target: The target at the state's nodes, for pictures and files.
     """
 
     equation: Equation
@@ -42,14 +55,16 @@ class Model:
     norm: ControlNorm
     lam: float
     state_bounds: StateBounds | None
-    nodal_target: np.ndarray | None  # for pictures and files
+    nodal_target: np.ndarray | None
 
-    def __post_init__(self) -> None:
-        self.comm = self.equation.comm
-        self._demand: tuple[float, float] | None = None
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the mesh."""
+        return self.equation.comm
 
     @cached_property
     def matrices(self) -> Matrices:
+        """The store of the matrices that stay the same throughout a solve."""
         return Matrices(self.equation.state_space, self.equation.rules, self.equation.boundary)
 
     @cached_property
@@ -59,23 +74,45 @@ class Model:
 
     @cached_property
     def regularisation(self) -> Term:
-        """λ/2 ‖g‖², as a function of g or, unless the norm is on the boundary, of Eg."""
+        """λ/2 ‖g‖², as a function of g if the norm is on the boundary, and otherwise of Eg."""
         return self.norm.regularisation(self.lam, self.matrices, self.equation.boundary)
+
+    @cached_property
+    def length(self) -> float:
+        """The domain's size: the side of a square or cube of its volume."""
+        return self.matrices.volume ** (1 / self.equation.mesh.geometric_dimension)
 
     @cached_property
     def data_scale(self) -> float:
         """The amplitude of the states that the objective's data call for, or 0 if there are no data.
 
         It tells only whether a state is zero to rounding. No error is divided by it.
-        """
-        sizes = self._demand_at(np.zeros(self.equation.state_size))
-        return max((size for size in sizes if math.isfinite(size)), default=0.0) / math.sqrt(
-            self.matrices.volume
-        )
 
-    @cached_property
-    def length(self) -> float:
-        return self.matrices.volume ** (1 / self.equation.mesh.geometric_dimension)
+        Let j be the objective and R the regularisation. From the state zero, Newton's step along a shape e
+        of amplitude 1 has the amplitude |∇j·e| / (e·∇²j e + e·∇²R e). No cancellation makes the numerator
+        small if ‖∇j‖₁ stands for it. For e we try a constant and a ramp, since either Hessian may vanish
+        on one of them, and so take
+
+            ‖∇j(0)‖₁ / (max e·∇²j e + min e·∇²R e),
+
+        or the largest bound on the control if that is less. For the target u_d and a small λ, this is
+        about the mean of |u_d|.
+        """
+        zero = np.zeros(self.equation.state_size)
+        slope = self.comm.allreduce(float(abs(self.objective.evaluate(zero)[1]).sum()))
+        if not 0 < slope < math.inf:
+            return 0.0
+        of_objective = np.max(_curvatures(self.objective, self.equation.state_space))
+        if not of_objective > 0:  # λ alone holds the control back, which a bound may do much sooner
+            return 0.0
+        of_regularisation = np.min(_curvatures(self.regularisation, self.equation.boundary.space))
+        control = self.control
+        bounds = np.maximum(abs(control.nodal_lower), abs(control.nodal_upper))[control.owned]
+        scale = min(float(slope / (of_objective + of_regularisation)), global_max(self.comm, bounds))
+        return scale if math.isfinite(scale) else 0.0
+
+    # BEGIN TEMPORARY: delete once nothing calls these
+    _demand = None  # type: tuple[float, float] | None
 
     def yardstick(self, state: np.ndarray) -> Yardstick:
         norms = self.matrices.norms(state)
@@ -100,7 +137,10 @@ class Model:
     def stiffness_of_waves(self) -> float:
         """The cost's curvature along the longest wave of size 1, near the state zero."""
         equation = self.equation
-        wave, on_boundary = self._shapes(equation.state_space)[0], self._shapes(equation.boundary.space)[0]
+        wave, on_boundary = (
+            _ramp_and_constant(equation.state_space)[0],
+            _ramp_and_constant(equation.boundary.space)[0],
+        )
         own = self._curvature(self.objective, 0 * wave, wave)
         return self._curvature(self.regularisation, on_boundary, on_boundary) + (
             own if math.isfinite(own) else 0
@@ -111,11 +151,11 @@ class Model:
         load = self.comm.allreduce(float(abs(self.objective.evaluate(state)[1]).sum()))
         if load == 0 or not math.isfinite(load):
             return load, load
-        shapes = self._shapes(self.equation.state_space)
+        shapes = _ramp_and_constant(self.equation.state_space)
         wave, constant = (self._curvature(self.objective, state, shape) for shape in shapes)
         if not wave + constant > 0:  # λ alone holds the control back, which a bound may do much sooner
             return 0.0, 0.0
-        shapes = self._shapes(self.equation.boundary.space)
+        shapes = _ramp_and_constant(self.equation.boundary.space)
         on_waves, on_constants = (self._curvature(self.regularisation, shape, shape) for shape in shapes)
         control, root = self.control, math.sqrt(self.matrices.volume)
         reach = global_max(
@@ -124,57 +164,77 @@ class Model:
         own = max(wave, constant)
         return root * min(load / (own + on_waves), reach), root * min(load / (own + on_constants), reach)
 
-    def _shapes(self, space: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
-        """A ramp and a constant, both of size 1."""
-        ramp = np.repeat(node_coordinates(space).dat.data_ro.sum(axis=1), space.block_size)
-        low, high = -global_max(self.comm, -ramp), global_max(self.comm, ramp)
-        return (ramp - (low + high) / 2) * 4 / ((high - low) or 1), np.ones(len(ramp))
-
     def _curvature(self, term: Term, at: np.ndarray, direction: np.ndarray) -> float:
         return abs(dot(self.comm, direction, term.hessian_action(at, direction)))
 
+    # END TEMPORARY
 
-def build(statement: Statement) -> Model:
-    require_choice("control_norm", statement.control_norm, CONTROL_NORMS)
-    norm = CONTROL_NORMS[statement.control_norm]
-    equation = equation_of(statement)
-    if statement.robin is not None and not norm.on_boundary:
-        raise InputError("robin", f"needs the control norm l2 or slobodeckij, not {statement.control_norm}")
-    if statement.discretisation != "continuous" and statement.control_norm != "l2":
-        cause = f"{statement.discretisation} needs the control norm l2, not {statement.control_norm}"
+
+def _curvatures(term: Term, space: WithGeometry) -> list[float]:
+    """Return |e·He| for a ramp e and for a constant e, where H is the term's Hessian at zero."""
+    comm = space.mesh().comm
+    zero = np.zeros(owned_size(space))
+    return [abs(dot(comm, shape, term.hessian_action(zero, shape))) for shape in _ramp_and_constant(space)]
+
+
+def _ramp_and_constant(space: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The ramp rises from −2 to 2 along the diagonal, so that both have a mean square of about 1."""
+    comm = space.mesh().comm
+    position = np.repeat(node_coordinates(space).dat.data_ro.sum(axis=1), space.block_size)
+    low = -global_max(comm, -position)
+    high = global_max(comm, position)
+    ramp = 4 * (position - (low + high) / 2) / ((high - low) or 1)
+    return ramp, np.ones(len(ramp))
+
+
+def build(problem: "Problem") -> Model:
+    """Return the model of a problem. Keywords that do not go together are an `InputError`."""
+    require_choice("control_norm", problem.control_norm, CONTROL_NORMS)
+    norm = CONTROL_NORMS[problem.control_norm]
+    equation = equation_of(problem)
+    if problem.robin is not None and not norm.on_boundary:
+        raise InputError("robin", f"needs the control norm l2 or slobodeckij, not {problem.control_norm}")
+    if problem.discretisation != "continuous" and problem.control_norm != "l2":
+        cause = f"{problem.discretisation} needs the control norm l2, not {problem.control_norm}"
         raise InputError("discretisation", cause)
     norm.check(equation.boundary)
-    bounded = statement.state_lower is not None or statement.state_upper is not None
-    state_bounds = StateBounds(statement, equation) if bounded else None
-    control = Control(statement, equation, state_bounds)
-    objectives, nodal_target = _objectives(statement, equation)
-    return Model(equation, objectives, control, norm, statement.lam, state_bounds, nodal_target)
+    has_state_bounds = problem.state_lower is not None or problem.state_upper is not None
+    state_bounds = StateBounds(problem, equation) if has_state_bounds else None
+    control = control_of(problem, equation, state_bounds)
+    objectives = _objectives_of(problem, equation)
+    nodal_target = _nodal_target(problem, equation, objectives[0])
+    return Model(equation, objectives, control, norm, problem.lam, state_bounds, nodal_target)
 
 
-def _objectives(statement: Statement, equation: Equation) -> tuple[list[Objective], np.ndarray | None]:
+def _objectives_of(problem: "Problem", equation: Equation) -> list[Objective]:
+    """An objective replaces the tracking of the target, and measurements add to either."""
     objectives: list[Objective] = []
-    nodal_target, space = None, equation.state_space
-    if statement.objective is not None:
-        if statement.observe is not None:
+    if problem.objective is not None:
+        if problem.observe is not None:
             raise InputError(
                 "observe", "does not go with an objective; restrict the objective's own integral"
             )
-        if isinstance(statement.objective, str):
-            require_choice("objective", statement.objective, OBJECTIVES)
-            objectives.append(OBJECTIVES[statement.objective](equation))
+        if isinstance(problem.objective, str):
+            require_choice("objective", problem.objective, OBJECTIVES)
+            objectives.append(OBJECTIVES[problem.objective](equation))
         else:
-            objectives.append(OwnObjective(statement, equation))
-        if statement.target is not None:
-            nodal_target = finite_at_nodes(
-                "target", with_shape("target", statement.target, space.value_shape), space
-            )
-    elif statement.target is not None:
-        objectives.append(tracking := Tracking(statement, equation))
-        nodal_target = tracking.nodal_target
-    elif statement.measurements is None:
+            objectives.append(OwnObjective(problem, equation))
+    elif problem.target is not None:
+        objectives.append(Tracking(problem, equation))
+    elif problem.measurements is None:
         raise InputError("target", "is needed, unless there is an objective or there are measurements")
-    elif statement.observe is not None:
+    elif problem.observe is not None:
         raise InputError("observe", "says where the target counts, and there is none")
-    if statement.measurements is not None:
-        objectives.append(Measurements(statement.measurements, equation))
-    return objectives, nodal_target
+    if problem.measurements is not None:
+        objectives.append(Measurements(problem.measurements, equation))
+    return objectives
+
+
+def _nodal_target(problem: "Problem", equation: Equation, first_objective: Objective) -> np.ndarray | None:
+    """Beside another objective, a target is only shown."""
+    if isinstance(first_objective, Tracking):
+        return first_objective.nodal_target
+    if problem.target is None:
+        return None
+    space = equation.state_space
+    return finite_at_nodes("target", with_shape("target", problem.target, space.value_shape), space)

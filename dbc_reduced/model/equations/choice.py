@@ -1,48 +1,69 @@
-"""The equations by name. A new one is a subclass of `Equation`, and a line here."""
+"""The equations by name. A new one is a subclass of `Equation`, as equation.py describes, and a line here."""
 
 from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, require_choice
-from ..statement import Statement, stated
 from .equation import SCALAR_KEYWORDS, Equation
 from .flow import NavierStokes, Stokes
 from .own import OwnEquation
 from .scalar import Transport
 from .weak import InteriorPenalty, RaviartThomas
 
-EQUATIONS: dict[str, type[Equation]] = {"poisson": Transport, "stokes": Stokes, "navier-stokes": NavierStokes}
+if TYPE_CHECKING:
+    from ...problem import Problem
+
+# The values of the keyword `equation`. The command line offers the same.
+EQUATIONS: dict[str, type[Equation]] = {
+    "poisson": Transport,
+    "stokes": Stokes,
+    "navier-stokes": NavierStokes,
+}
+# The values of the keyword `discretisation`, which is for Poisson's equation.
 DISCRETISATIONS: dict[str, type[Equation]] = {
     "continuous": Transport,
     "raviart-thomas": RaviartThomas,
     "interior-penalty": InteriorPenalty,
 }
-ALWAYS_TAKEN = {"target", "lower", "upper", "degree", "quadrature_degree"}
+ALWAYS_TAKEN = frozenset({"target", "lower", "upper", "degree", "quadrature_degree"})
 
 
-def equation_of(statement: Statement) -> Equation:
-    kind, name = _chosen(statement)
-    for keyword in stated(statement):
+def equation_of(problem: "Problem") -> Equation:
+    """Return the problem's equation. A keyword that it has no use for is refused by name."""
+    kind = _kind_of(problem)
+    keywords = stated(problem)
+    for keyword in keywords:
         if keyword not in ALWAYS_TAKEN | kind.takes:
-            raise InputError(keyword, f"does not go with {name}")
+            raise InputError(keyword, f"does not go with {_description(problem)}")
     build: Callable[..., Equation] = kind
-    equation = build(statement)
-    for keyword in SCALAR_KEYWORDS.intersection(stated(statement)):
-        if equation.state_space.value_shape:
+    equation = build(problem)
+    for keyword in keywords:
+        if keyword in SCALAR_KEYWORDS and equation.state_space.value_shape:
             raise InputError(keyword, "needs a scalar state")
     return equation
 
 
-def _chosen(statement: Statement) -> tuple[type[Equation], str]:
-    require_choice("discretisation", statement.discretisation, DISCRETISATIONS)
-    if not callable(statement.equation):
-        require_choice("equation", statement.equation, EQUATIONS)
-    if statement.discretisation != "continuous":
-        if statement.equation != "poisson":
-            raise InputError("discretisation", f"{statement.discretisation} is for the equation poisson only")
-        return DISCRETISATIONS[statement.discretisation], f"the discretisation {statement.discretisation}"
-    if callable(statement.equation):
-        return (
-            OwnEquation,
-            "an equation of your own, whose residual holds all its coefficients and conditions",
-        )
-    return EQUATIONS[statement.equation], f"the equation {statement.equation}"
+def stated(problem: "Problem") -> list[str]:
+    """Return the keywords that the problem sets, of those that are None or False by default."""
+    optional = [field for field in fields(problem) if field.default is None or field.default is False]
+    return [field.name for field in optional if getattr(problem, field.name) is not field.default]
+
+
+def _kind_of(problem: "Problem") -> type[Equation]:
+    require_choice("discretisation", problem.discretisation, DISCRETISATIONS)
+    if not callable(problem.equation):
+        require_choice("equation", problem.equation, EQUATIONS)
+    if problem.discretisation == "continuous":
+        return OwnEquation if callable(problem.equation) else EQUATIONS[problem.equation]
+    if problem.equation != "poisson":
+        raise InputError("discretisation", f"{problem.discretisation} is for the equation poisson only")
+    return DISCRETISATIONS[problem.discretisation]
+
+
+def _description(problem: "Problem") -> str:
+    if problem.discretisation != "continuous":
+        return f"the discretisation {problem.discretisation}"
+    if callable(problem.equation):
+        return "an equation of your own, whose residual holds all its coefficients and conditions"
+    return f"the equation {problem.equation}"

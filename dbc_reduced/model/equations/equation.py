@@ -1,10 +1,24 @@
-"""What a method may ask of a state equation."""
+"""The state equation: all that the two methods know of it.
+
+To add an equation:
+
+1. Subclass `Equation`. Its constructor takes the `Problem`, makes the function space, and passes that on
+   with a `Quadrature` and the `boundary_of` the problem. `OwnEquation` and `Transport` are short examples.
+2. Write `residual`. UFL derives the Jacobian, the adjoint and the Hessian from it, in residual.py.
+3. Write `extension`, which for continuous elements is `Diffusion(self.rules, self.boundary)`.
+4. List in `takes` the keywords of `Problem` that it reads. All others are then refused by name.
+5. Give it a name in choice.py.
+
+The other attributes and methods have defaults that are right for any equation with a unique solution.
+They are there to make a solve faster, or its errors clearer.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -21,133 +35,132 @@ from ...fem.nodal import checked_coefficient
 from ...fem.parallel import global_count, global_max
 from ...fem.quadrature import Quadrature
 from ...fem.traction import WallReaction
-from ..statement import Statement
+
+if TYPE_CHECKING:
+    from ...problem import Problem
+
+# Keywords for `Equation.takes`: those that suit any continuous element, and those that need a scalar state.
+CONTINUOUS_KEYWORDS = frozenset({"control_on", "fixed", "observe", "objective"})
+SCALAR_KEYWORDS = frozenset({"state_lower", "state_upper", "measurements"})
 
 
 @dataclass(frozen=True)
 class NullMode:
-    """A `mode` of the unknowns that the equation leaves free, such as a constant pressure.
+    """A vector of the Jacobian's nullspace, such as a constant pressure in a closed domain.
 
-    The solution has weight·w = 0. The residual can vanish only if mode·residual does, which for a
-    control g is the condition row·g + offset = 0.
+    The equation then has a solution only if mode·F = 0, which is a condition on the control.
+
+    Attributes:
+        mode: The vector.
+        weight: Of all solutions w, we report the one with weight·w = 0.
+        pinned: A mask of one unknown of the mode, which linear solves hold at zero.
+        row, offset: The condition on the control is row·g + offset = 0.
     """
 
     mode: np.ndarray
     weight: np.ndarray
-    pinned: np.ndarray  # masks one unknown of the mode
+    pinned: np.ndarray
     row: np.ndarray
     offset: float
 
 
 class Equation(ABC):
-    """F(w, g; v) = 0 for all v. The first part of the unknowns w is the state."""
+    """Find w with F(w, g; v) = 0 for all v, where F is the form `residual` less the vector `load`.
 
+    The first part of the unknowns w is the state. Arrays are flat, and hold the values that this rank owns.
+
+    Args:
+        space: That of w.
+        rules: The quadrature rules.
+        boundary: Its controlled and its fixed parts, with the space of g.
+
+    Attributes:
+        state_space, state_size: The space of the state, and how many of the entries of w belong to it.
+        load: A right-hand side that is assembled already, or None.
+        nullspace: What the equation leaves undetermined.
+    """
+
+    # How a problem is posed.
+    takes: frozenset[str] = frozenset()  # the keywords that it reads, beside those that every problem has
+    default_degree = 1
+    has_vector_state = False
+    imposes_strongly = True  # the state equals g at the control nodes; otherwise the residual holds g
+
+    # What the methods may exploit. False is always safe.
+    homogeneous = False  # F(0, 0; v) = 0
+    definite = False  # the Jacobian is symmetric and positive definite
+    well_posed = False  # it needs no test for a resonance
+    solenoidal = False  # div u = 0
+    superposes = False  # the state is Eg + u_f, so one solve serves the state and the control's norm
+
+    # What the user is told if it cannot be solved.
+    subject = "equation"  # the keyword to blame
     SINGULAR = (
         "the state operator is singular, so the state is not determined: the equation is at a resonance, "
         "lacks a condition, or the mesh is too coarse for its elements"
     )
 
-    takes: frozenset[str] = frozenset()  # the keywords that it honours, beyond those that every equation does
-    default_degree, has_vector_state = 1, False
-    subject = "equation"  # the keyword to blame if it cannot be solved
-    imposes_strongly = True  # the state equals g at the control nodes; otherwise the residual holds g
-    homogeneous = False  # F(0, 0; v) = 0
-    definite = False  # its Jacobian is symmetric positive definite
-    well_posed = False  # it needs no test for a resonance
-    solenoidal = False  # div u = 0
-    superposes = False  # the state is Eg + u_f, so one solve serves the state and the control's norm
+    negligible = 0.0  # TEMPORARY: delete once nothing reads it
 
     def __init__(self, space: WithGeometry, rules: Quadrature, boundary: Boundary) -> None:
-        self.space, self.rules, self.boundary = space, rules, boundary
-        self.mesh, self.comm = boundary.mesh, boundary.mesh.comm
+        self.space = space
+        self.rules = rules
+        self.boundary = boundary
+        self.mesh = boundary.mesh
+        self.comm = boundary.mesh.comm
         self.state_space = space if len(space) == 1 else fd.FunctionSpace(self.mesh, space[0].ufl_element())
         self.state_size = owned_size(self.state_space)
+        self.load: np.ndarray | None = None
         self.nullspace: list[NullMode] = []
-        self.negligible = 0.0  # a state below this size is what rounding leaves of terms that cancel
+
+    # What each equation defines
 
     @abstractmethod
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
-        """If it holds g, it is linear in it, with coefficients that do not depend on w."""
+        """Return the weak form. If it holds g, it is linear in it, with coefficients that are free of w."""
 
     @abstractmethod
     def extension(self) -> "Equation":
-        """The equation of Eg, which the control norms measure."""
+        """Return the equation of the extension Eg, which the control norms h1 and seminorm measure."""
 
-    @cached_property
-    def dofs(self) -> Dofs:
-        return Dofs(self.space, self.boundary.periodicity)
-
-    @cached_property
-    def controlled(self) -> np.ndarray:
-        """Masks the unknowns that equal the control's value."""
-        return self._on_state(self.boundary.control_nodes) & self.imposes_strongly
-
-    @cached_property
-    def dirichlet(self) -> np.ndarray:
-        """Masks the unknowns that are controlled or fixed."""
-        return self.controlled | self._on_state(self.boundary.fixed_nodes)
-
-    def free_unknowns(self) -> Prolongation:
-        """Those that a solve determines: neither held, nor pinned for a gauge."""
-        return self.dofs.prolongation(
-            ~np.any([self.dirichlet, *(gauge.pinned for gauge in self.nullspace)], axis=0)
-        )
-
-    def _on_state(self, nodes: np.ndarray) -> np.ndarray:
-        if self.boundary.space != self.state_space:
-            return np.zeros(self.dofs.size, dtype=bool)
-        return padded(self.boundary.per_component(nodes), self.dofs.size)
+    # What an equation may redefine
 
     def fixed_values(self) -> np.ndarray:
-        """The unknowns at the fixed nodes, and zero at the others."""
-        fixed, values = self._on_state(self.boundary.fixed_nodes), np.zeros(self.dofs.size)
+        """Return the unknowns at the fixed nodes, and zero at the others."""
+        fixed = self._state_mask(self.boundary.fixed_nodes)
+        values = np.zeros(self.dofs.size)
         values[fixed] = self.boundary.fixed_values[np.flatnonzero(fixed)]
         return values
 
-    def boundary_values(self, g: np.ndarray) -> np.ndarray:
-        """The held unknowns for this control, and zero at the others."""
-        values, controlled = self._fixed_values.copy(), np.flatnonzero(self.controlled)
-        values[controlled] = g[controlled]
-        return values
-
-    @cached_property
-    def _fixed_values(self) -> np.ndarray:
-        return self.fixed_values()
-
-    def change(self, w: np.ndarray, step: np.ndarray) -> float:
-        """The largest change of the state, relative to the new state."""
-        if global_count(self.comm, ~np.isfinite(step)):
-            return np.inf
-        moved, size = (global_max(self.comm, abs(values[: self.state_size])) for values in (step, w + step))
-        return moved and moved / max(size, moved, 1e5 * self.negligible)
-
-    def without_nullspace(self, w: np.ndarray) -> np.ndarray:
-        for gauge in self.nullspace:
-            w = w - gauge.mode * dot(self.comm, gauge.weight, w) / dot(self.comm, gauge.weight, gauge.mode)
-        return w
-
     def damping(self, k: np.ndarray) -> np.ndarray:
-        """‖u‖²_Γ / ‖g‖²_Γ for a boundary wave of number k."""
+        """Return ‖u‖²_Γ / ‖g‖²_Γ for boundary waves of the numbers k. Only the preconditioner uses it."""
         return np.ones_like(k)
 
     @contextmanager
-    def continuation(self, share: float) -> Iterator[bool]:
-        """Inside the block, an easier equation that becomes this one at `share` = 1. Says if there is one."""
+    def continuation(self, parameter: float) -> Iterator[bool]:
+        """Inside the block, be an easier equation that becomes this one as the parameter rises to 1.
+
+        It yields whether there is such a family of equations.
+        """
         yield False
 
-    def no_state(self, share: float, singular: bool) -> InputError:
-        """The error to raise if Newton's method gets no further than `share`."""
-        cause = (
-            "Newton's method finds no state at the starting control"
-            + ", and meets a singular operator" * singular
-        )
+    def no_state(self, reached: float, singular: bool) -> InputError:
+        """Return the error to raise if Newton's method finds no state at the starting control.
+
+        Args:
+            reached: The largest continuation parameter at which it found one, or 0.
+            singular: Whether it met a singular Jacobian.
+        """
+        cause = "Newton's method finds no state at the starting control"
+        if singular:
+            cause += ", and meets a singular operator"
         return InputError(self.subject, f"{cause}; check the equation, or pass initial=")
 
     def require_memory(self, saddle: bool) -> None:  # noqa: B027
         """Raise if its factors, or those of its `saddle` system, will not fit."""
 
     def dissipation(self, u: Expr) -> ufl.Form | None:
-        """The power that viscosity takes from a flow."""
+        """Return the objective ν/2 ‖∇u‖² of a flow."""
         return None
 
     def pressure(self, w: np.ndarray) -> fd.Function | None:
@@ -158,21 +171,91 @@ class Equation(ABC):
         """Return what the forces of a flow are computed from."""
         return None
 
+    # What follows from the space and the boundary
 
-SCALAR_KEYWORDS = frozenset({"state_lower", "state_upper", "measurements"})
-CONTINUOUS_KEYWORDS = frozenset({"control_on", "fixed", "observe", "objective"})
+    @cached_property
+    def dofs(self) -> Dofs:
+        """The unknowns, with their periodic ties."""
+        return Dofs(self.space, self.boundary.periodicity)
+
+    @cached_property
+    def controlled(self) -> np.ndarray:
+        """A mask of the unknowns that equal the control's value."""
+        if not self.imposes_strongly:
+            return np.zeros(self.dofs.size, dtype=bool)
+        return self._state_mask(self.boundary.control_nodes)
+
+    @cached_property
+    def dirichlet(self) -> np.ndarray:
+        """A mask of the unknowns that are controlled or fixed."""
+        return self.controlled | self._state_mask(self.boundary.fixed_nodes)
+
+    def free_unknowns(self) -> Prolongation:
+        """Return the map to w from the unknowns of a linear solve, which are neither Dirichlet nor pinned."""
+        given = self.dirichlet.copy()
+        for null_mode in self.nullspace:
+            given |= null_mode.pinned
+        return self.dofs.prolongation(~given)
+
+    def boundary_values(self, g: np.ndarray) -> np.ndarray:
+        """Return the Dirichlet unknowns for this control, and zero at the others."""
+        values = self._fixed_values.copy()
+        controlled = np.flatnonzero(self.controlled)
+        values[controlled] = g[controlled]
+        return values
+
+    def without_nullspace(self, w: np.ndarray) -> np.ndarray:
+        """Return w, moved along each null mode until that mode's weight·w is zero."""
+        for null_mode in self.nullspace:
+            mean = dot(self.comm, null_mode.weight, w) / dot(self.comm, null_mode.weight, null_mode.mode)
+            w = w - mean * null_mode.mode
+        return w
+
+    def change(self, w: np.ndarray, step: np.ndarray) -> float:
+        """Return the largest change of the state in a Newton step from w, relative to the new state.
+
+        It is at most 1, but infinite for a step that is not finite.
+        """
+        if global_count(self.comm, ~np.isfinite(step)):
+            return np.inf
+        moved = global_max(self.comm, abs(step[: self.state_size]))
+        size = global_max(self.comm, abs((w + step)[: self.state_size]))
+        return 0.0 if moved == 0 else moved / max(size, moved)
+
+    @cached_property
+    def _fixed_values(self) -> np.ndarray:
+        return self.fixed_values()
+
+    def _state_mask(self, nodes: np.ndarray) -> np.ndarray:
+        """Turn a mask of the nodes of g into one of the unknowns. It is empty if g has a space of its own."""
+        if self.boundary.space != self.state_space:
+            return np.zeros(self.dofs.size, dtype=bool)
+        return padded(self.boundary.per_component(nodes), self.dofs.size)
 
 
-def boundary_of(statement: Statement, space: WithGeometry) -> Boundary:
-    given = statement.fixed or {}
-    fixed = {tags: with_shape("fixed", datum, space.value_shape) for tags, datum in given.items()}
-    return Boundary(space, statement.control_on, fixed)
+@dataclass(frozen=True)
+class Source:
+    """The source f of an equation, with the quadrature rule for its integral."""
+
+    f: Expr
+    dx: ufl.Measure
+
+    def tested_with(self, v: Expr) -> ufl.Form:
+        """Return (f, v)."""
+        return ufl.inner(self.f, v) * self.dx
 
 
-def source_of(statement: Statement, equation: Equation) -> tuple[Expr, ufl.Measure] | None:
-    """f, with its quadrature rule."""
-    if statement.source is None:
+def source_of(problem: "Problem", equation: Equation) -> Source | None:
+    """Return the problem's source, once it is known to be finite and of the state's shape."""
+    if problem.source is None:
         return None
-    source = with_shape("source", statement.source, equation.state_space.value_shape)
-    dx = equation.rules.for_source(source, statement.quadrature_degree)
-    return checked_coefficient("source", source, equation.state_space, dx), dx
+    datum = with_shape("source", problem.source, equation.state_space.value_shape)
+    dx = equation.rules.for_source(datum, problem.quadrature_degree)
+    return Source(checked_coefficient("source", datum, equation.state_space, dx), dx)
+
+
+def boundary_of(problem: "Problem", space: WithGeometry) -> Boundary:
+    """Return the problem's controlled and fixed parts, for a control g in this space."""
+    given = problem.fixed or {}
+    fixed = {tags: with_shape("fixed", datum, space.value_shape) for tags, datum in given.items()}
+    return Boundary(space, problem.control_on, fixed)

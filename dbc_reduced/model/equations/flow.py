@@ -1,7 +1,11 @@
-"""ν(∇u, ∇v) + ((∇u)u, v) − (p, div v) = (f, v) and (div u, q) = 0, on Taylor–Hood elements."""
+"""Steady incompressible flow, on Taylor–Hood elements:
+
+ν(∇u, ∇v) + ((∇u)u, v) − (p, div v) = (f, v)   and   (div u, q) = 0.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -12,49 +16,62 @@ from ...errors import InputError
 from ...fem.algebra import dot, flat, function_of, padded
 from ...fem.dofs import ConnectedComponents, Dofs
 from ...fem.memory import available_memory
-from ...fem.nodal import at_nodes
-from ...fem.parallel import global_max
 from ...fem.quadrature import Quadrature
 from ...fem.spaces import nodes_on
 from ...fem.traction import WallReaction
 from ...fem.workarounds import Parameter
-from ..statement import Statement
 from .equation import CONTINUOUS_KEYWORDS, Equation, NullMode, boundary_of, source_of
+from .hydrostatic import Hydrostatics
 from .scalar import Diffusion
+
+if TYPE_CHECKING:
+    from ...problem import Problem
 
 
 class Stokes(Equation):
+    """The flow without its inertia ((∇u)u, v).
+
+    The unknowns are the velocity and the dynamic pressure: p less the hydrostatic pressure, which balances
+    as much of the source as a pressure can. The `load` is what remains of the source.
+    """
+
     takes = CONTINUOUS_KEYWORDS | {"source", "viscosity", "direction"}
-    default_degree, has_vector_state = 2, True
-    well_posed = solenoidal = True
+    default_degree = 2
+    has_vector_state = True
+    well_posed = True
+    solenoidal = True
     # The peak memory in 3D is a·N + b·N^(4/3) for N velocity unknowns. Measured on cubes, with a margin.
     state_bytes, saddle_bytes = (2e3, 420), (4e3, 3800)
 
-    def __init__(self, statement: Statement) -> None:
-        mesh, degree = statement.mesh, statement.degree or self.default_degree
+    def __init__(self, problem: "Problem") -> None:
+        mesh = problem.mesh
+        degree = problem.degree or self.default_degree
         if degree < 2:
             raise InputError("degree", "is that of the velocity in a flow, and must be 2 or 3")
         velocities = fd.VectorFunctionSpace(mesh, "CG", degree)
         self._pressures = fd.FunctionSpace(mesh, "CG", degree - 1)
-        super().__init__(
-            velocities * self._pressures, Quadrature(mesh, degree), boundary_of(statement, velocities)
-        )
+        boundary = boundary_of(problem, velocities)
+        super().__init__(velocities * self._pressures, Quadrature(mesh, degree), boundary)
         self.require_memory(saddle=False)
-        self._viscosity = statement.viscosity or 1.0
-        self._nu, self._source = Parameter(self._viscosity), source_of(statement, self)
-        self.homogeneous = self._source is None
-        if statement.source is not None:  # the pressure may balance all of it
-            force = global_max(self.comm, abs(at_nodes("source", statement.source, velocities)))
-            points = mesh.coordinates.dat.data_ro
-            extent = max(global_max(self.comm, axis) + global_max(self.comm, -axis) for axis in points.T)
-            self.negligible = 1e-7 * force * extent**2 / self._viscosity
-        self.nullspace = self._closed_bodies()
+        self._viscosity = problem.viscosity or 1.0
+        self._nu = Parameter(self._viscosity)  # continuation changes it
+        self.nullspace = self._constant_pressures()
+
+        self._hydrostatic_pressure = np.zeros(self.dofs.size - self.state_size)
+        self._wall_load = np.zeros(self.state_size)
+        if (source := source_of(problem, self)) is not None:
+            balance = Hydrostatics(self, self._pressures).balance(source)
+            self._hydrostatic_pressure = balance.pressure
+            self._wall_load = balance.wall_load
+            if balance.drives_flow:
+                self.load = padded(balance.remainder, self.dofs.size)
+        self.homogeneous = self.load is None
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
-        (u, p), (v, q) = ufl.split(w), ufl.split(v)
-        form = self._nu * ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)
-        form *= self.rules.for_stiffness()
-        return form if self._source is None else form - ufl.inner(self._source[0], v) * self._source[1]
+        u, p = ufl.split(w)
+        v, q = ufl.split(v)
+        viscous = self._nu * ufl.inner(ufl.grad(u), ufl.grad(v))
+        return (viscous - p * ufl.div(v) - q * ufl.div(u)) * self.rules.for_stiffness()
 
     def extension(self) -> Equation:
         return Diffusion(self.rules, self.boundary)
@@ -76,59 +93,77 @@ class Stokes(Equation):
         return Parameter(self._viscosity / 2) * ufl.grad(u) ** 2 * self.rules.for_stiffness()
 
     def pressure(self, w: np.ndarray) -> fd.Function:
-        return function_of(self._pressures, w[self.state_size :], "pressure")
+        return function_of(self._pressures, w[self.state_size :] + self._hydrostatic_pressure, "pressure")
 
     def wall_reaction(self, w: np.ndarray) -> WallReaction:
-        unknowns, test = function_of(self.space, w), fd.TestFunction(self.space)
-        residual = flat(fd.assemble(self.residual(unknowns, test, unknowns)))
-        held = self.boundary.control_nodes | self.boundary.fixed_nodes
+        unknowns = function_of(self.space, w)
+        form = self.residual(unknowns, fd.TestFunction(self.space), unknowns)
+        momentum = flat(fd.assemble(form))[: self.state_size] - self._wall_load
+        reaction = np.where(self.dirichlet[: self.state_size], momentum, 0)
+        dirichlet_nodes = self.boundary.control_nodes | self.boundary.fixed_nodes
         return WallReaction(
             self._viscosity,
-            function_of(self.state_space, (residual * self.dirichlet)[: self.state_size], "reaction"),
-            function_of(self.boundary.scalars, held, "held"),
+            function_of(self.state_space, reaction, "reaction"),
+            function_of(self.boundary.scalars, dirichlet_nodes, "held"),
         )
 
-    def _closed_bodies(self) -> list[NullMode]:
-        """Without an outflow the pressure has a free constant, and the net flux must vanish."""
-        boundary, dofs = self.boundary, Dofs(self._pressures, self.boundary.periodicity)
-        bodies = ConnectedComponents(self._pressures, dofs)
-        outflows = bodies.sums(nodes_on(self._pressures, boundary.free_facets))
-        return [self._gauge(bodies.number == body, dofs) for body in np.flatnonzero(outflows == 0)]
+    def _constant_pressures(self) -> list[NullMode]:
+        """Return a null mode for each connected component of the domain that has no outflow."""
+        dofs = Dofs(self._pressures, self.boundary.periodicity)
+        components = ConnectedComponents(self._pressures, dofs)
+        outflow_nodes = components.sums(nodes_on(self._pressures, self.boundary.free_facets))
+        closed = np.flatnonzero(outflow_nodes == 0)
+        return [self._constant_pressure(components.number == number, dofs) for number in closed]
 
-    def _gauge(self, body: np.ndarray, dofs: Dofs) -> NullMode:
-        one, dx = function_of(self._pressures, body), self.rules.for_stiffness()
-        weight = flat(fd.assemble(one * fd.TestFunction(self._pressures) * dx))
-        flux = flat(fd.assemble(one * ufl.div(fd.TestFunction(self.state_space)) * dx))
-        candidates, pinned = np.flatnonzero(body & dofs.distinct), np.zeros(len(body), dtype=bool)
-        if self.comm.rank == np.flatnonzero(self.comm.allgather(len(candidates)))[0]:
+    def _constant_pressure(self, component: np.ndarray, dofs: Dofs) -> NullMode:
+        """The pressure gets the mean zero on the masked nodes, and the net flux ∫ div u must vanish there."""
+        indicator = function_of(self._pressures, component)
+        dx = self.rules.for_stiffness()
+        weight = flat(fd.assemble(indicator * fd.TestFunction(self._pressures) * dx))
+        flux = flat(fd.assemble(indicator * ufl.div(fd.TestFunction(self.state_space)) * dx))
+
+        candidates = np.flatnonzero(component & dofs.distinct)
+        first_rank = np.flatnonzero(self.comm.allgather(len(candidates)))[0]
+        pinned = np.zeros(len(component), dtype=bool)
+        if self.comm.rank == first_rank:
             pinned[candidates[0]] = True
-        mode, weight, pinned = (
-            np.pad(a, (self.state_size, 0)) for a in (1.0 * body, weight, dofs.most(pinned))
+
+        after_velocity = (self.state_size, 0)
+        return NullMode(
+            mode=np.pad(component.astype(float), after_velocity),
+            weight=np.pad(weight, after_velocity),
+            pinned=np.pad(dofs.most(pinned), after_velocity),
+            row=flux,
+            offset=dot(self.comm, flux, self.fixed_values()[: self.state_size]),
         )
-        offset = dot(self.comm, padded(flux, self.dofs.size), self.fixed_values())
-        return NullMode(mode, weight, pinned, flux, offset)
 
 
 class NavierStokes(Stokes):
+    """The flow with its inertia. Where Newton's method needs it, it continues from a higher viscosity."""
+
     subject = "viscosity"
     state_bytes = (2e3, 840)
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
-        u, test = ufl.split(w)[0], ufl.split(v)[0]
-        return super().residual(w, v, g) + self.rules.integral(ufl.inner(ufl.grad(u) * u, test))
+        u = ufl.split(w)[0]
+        inertia = ufl.inner(ufl.grad(u) * u, ufl.split(v)[0])
+        return super().residual(w, v, g) + self.rules.integral(inertia)
 
     @contextmanager
-    def continuation(self, share: float) -> Iterator[bool]:
-        self._nu.assign(self._viscosity / share)
+    def continuation(self, parameter: float) -> Iterator[bool]:
+        self._nu.assign(self._viscosity / parameter)
         try:
             yield True
         finally:
             self._nu.assign(self._viscosity)
 
-    def no_state(self, share: float, singular: bool) -> InputError:
-        reached = f"reached {self._viscosity / share:.3g}" if share else "found none at a higher one either"
+    def no_state(self, reached: float, singular: bool) -> InputError:
+        if reached:
+            outcome = f"reached {self._viscosity / reached:.3g}"
+        else:
+            outcome = "found none at a higher one either"
         return InputError(
             self.subject,
             f"no steady flow was found at the viscosity {self._viscosity:.3g}; continuation in the viscosity "
-            f"{reached}. Refine the mesh, or raise the viscosity",
+            f"{outcome}. Refine the mesh, or raise the viscosity",
         )

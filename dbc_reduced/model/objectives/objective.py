@@ -1,4 +1,8 @@
-"""What a method may ask of an objective."""
+"""What a method may ask of an objective.
+
+To add one, subclass `Objective`, and return its `terms`. A quadratic one is a `Quadratic`, and any UFL
+functional an `Integral`. If it is to have a name, list it in `gradients.OBJECTIVES`.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -11,9 +15,11 @@ from ..terms import Term
 
 
 class Objective(ABC):
+    """A part of the cost that depends on the state. It checks its data once, and serves many solves."""
+
     @abstractmethod
     def terms(self, matrices: Matrices) -> list[Term]:
-        """Functions of the state, whose sum it is."""
+        """Return the functions of the state whose sum it is, for one solve with these matrices."""
 
     def confirm(self, state: np.ndarray) -> None:  # noqa: B027
         """Raise if the terms are not what the user wrote, at this state."""
@@ -22,9 +28,9 @@ class Objective(ABC):
         """Raise if its terms cannot give their Hessians as matrices, which the mixed method needs."""
 
     def overflow(self) -> InputError:
-        """The error to raise if the cost is not finite at the start."""
+        """Return the error to raise if the cost is not finite at the start."""
         return InputError("problem", "its data are so large that the cost overflows")
 
     def readings(self, state: np.ndarray) -> Readings | None:
-        """What its sensors read at this state."""
+        """Return what its sensors read at this state, if it has any."""
         return None

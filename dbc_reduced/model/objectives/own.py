@@ -1,7 +1,14 @@
-"""The user's own objective: a function from the state to a UFL functional, or to a taped number."""
+"""The user's own objective: a function from the state to a UFL functional, or to a number.
+
+If the function keeps the state as a symbol in one form, UFL differentiates that form. If it interpolates,
+solves or assembles on the way, pyadjoint records those steps, in taped.py. A function can also use the state
+in ways that neither sees, such as `u.dat`. That would give a wrong optimum, so it is tried at several states,
+and refused if the form or the tape does not reproduce it.
+"""
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -10,58 +17,69 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...fem.algebra import dot, fill, function_of
-from ...fem.forms import Frozen, is_on, probes, stays_in_ufl
-from ...fem.quadrature import polynomial_degree, with_rules
+from ...fem.forms import Frozen, is_on, probes, stays_in_ufl, with_tag_numbers
+from ...fem.quadrature import with_rules
 from ..equations.equation import Equation
 from ..matrices import Matrices
-from ..statement import Statement
 from ..terms import Integral, Term
 from .objective import Objective
-from .taped import Taped, evaluated
+from .taped import DIFFERENCE_STEP, Taped, UserFunction, evaluated
+
+if TYPE_CHECKING:
+    from ...problem import Problem
 
 UNTAPED = (
     "cannot be taped: it uses the state in a way that pyadjoint does not record, such as float(), u.dat, "
     "u.at, Constant(...), math functions or an `if` on a value. "
     "Use UFL, interpolate, project, solve and assemble"
 )
+UNKNOWN_TAG = ("Invalid domain id", "not a valid marker")  # what UFL and Firedrake say of one
+# A tape must give the function's value, and its change in a small step, to within these fractions.
+# They leave room for the tolerances of the user's own solves.
+VALUE_TOLERANCE = 1e-8
+SLOPE_TOLERANCE = 1e-3
+# What rounding may add to either, as a fraction of a typical value of the function.
+VALUE_ROUNDING = 1e-12
+CHANGE_ROUNDING = 1e-9
 
 
 class OwnObjective(Objective):
-    """It can stand for the function that it was made from, with that function's data as they were."""
+    """It can be called like the function that it was made from, with that function's data as they were."""
 
-    def __init__(self, statement: Statement, equation: Equation) -> None:
-        given = statement.objective
+    def __init__(self, problem: "Problem", equation: Equation) -> None:
+        given = problem.objective
         if not callable(given) or isinstance(given, Expr | ufl.Form):
             raise InputError("objective", "expected a function that takes the state and returns a UFL form")
-        self._function: Callable[[fd.Function], ufl.Form | float] = given
-        self._space, self._comm = equation.state_space, equation.comm
-        self._degree, self._chosen_degree = equation.rules.degree, statement.quadrature_degree
-        self._state, self._probes = fd.Function(self._space), probes(self._space)
+        self._function: UserFunction = given
+        self._space = equation.state_space
+        self._comm = equation.comm
+        self._rules = equation.rules
+        self._quadrature_degree = problem.quadrature_degree
+        self._coordinates = equation.mesh.coordinates.dat.data_ro.copy()
+        self._state = fd.Function(self._space)
+        self._positive_probe, self._signed_probe = probes(self._space)
+        # One of these two is set.
         self._frozen: Frozen[ufl.Form] | None = None
         self._taped: Taped | None = None
-        self._first: float = math.nan  # its value at the first probe
+        self._value_at_probe: float = math.nan  # with a tape, the function's value at the positive probe
 
-        result = given(self._state)
-        if not isinstance(result, ufl.Form | float) or (isinstance(result, ufl.Form) and result.arguments()):
-            raise InputError("objective", "must return an integral without test functions, such as u**4 * dx")
-        if (
-            isinstance(given, OwnObjective)
-            and given._taped is not None
-            and given._serves(equation, self._chosen_degree)
-        ):
-            self._function, self._taped, self._first = given._function, given._taped, given._first
+        result = _first_result(given, self._state)
+        earlier = given if isinstance(given, OwnObjective) else None  # the problem is a variant of another
+        if earlier is not None and earlier._has_tape_for(equation, self._quadrature_degree):
+            self._function = earlier._function
+            self._taped = earlier._taped
+            self._value_at_probe = earlier._value_at_probe
         elif isinstance(result, ufl.Form) and self._is_symbolic(result):
             if self._state not in result.coefficients():
                 raise InputError("objective", "does not depend on the state")
             if not is_on(equation.mesh, result):
                 raise InputError("objective", "holds data from another mesh")
-            self._frozen = Frozen(result, self._state)
-            self._function = given._function if isinstance(given, OwnObjective) else given
+            self._frozen = Frozen(with_tag_numbers("objective", result), self._state)
+            self._function = given if earlier is None else earlier._function
         else:
-            self._taped = Taped(given, self._space, self._with_rules, self._probes[0])
-            self._first = self._direct(self._probes[0])
+            self._taped = self._record()
+            self._value_at_probe = self._direct_value(self._positive_probe)
             self._check_tape(self._taped)
-        self._coordinates = equation.mesh.coordinates.dat.data_ro.copy()
 
     def __call__(self, state: fd.Function) -> ufl.Form | float:
         return self._function(state) if self._frozen is None else self._frozen(state)
@@ -70,78 +88,100 @@ class OwnObjective(Objective):
         if self._frozen is None:
             assert self._taped is not None
             return [self._taped]
-        form = self._with_rules(self._frozen.result)
-        inside = ufl.Form(form.integrals_by_type("cell"))
-        rest = ufl.Form([integral for integral in form.integrals() if integral.integral_type() != "cell"])
-        return [Integral(part, self._state) for part in (inside, rest) if not part.empty()]
+        form = self._completed(self._frozen.result)
+        over_cells = ufl.Form(form.integrals_by_type("cell"))
+        over_facets = ufl.Form([part for part in form.integrals() if part.integral_type() != "cell"])
+        return [Integral(part, self._state) for part in (over_cells, over_facets) if not part.empty()]
 
     def confirm(self, state: np.ndarray) -> None:
         """A branch in Python may go another way here. Once the user's data have changed, nothing can tell."""
         if self._taped is not None:
-            if _agree(self._direct(self._probes[0]), self._first):
+            has_same_data = _agree(self._direct_value(self._positive_probe), self._value_at_probe)
+            if has_same_data:
                 self._require_replay(self._taped, state)
-        elif not self._is_symbolic_at([self._probes[0], state]) and self._is_symbolic_at(self._probes):
-            raise InputError("objective", UNTAPED)
+        elif not self._gives_same_form(self._positive_probe, state):
+            is_repeatable = self._gives_same_form(self._positive_probe, self._signed_probe)
+            if is_repeatable:
+                raise InputError("objective", UNTAPED)
 
     def require_matrices(self) -> None:
         if self._taped is not None:
-            self._taped.hessians(self._probes[0])
+            self._taped.hessians(self._positive_probe)
 
     def overflow(self) -> InputError:
         return InputError("objective", "is not finite at the starting control; pass initial= or bounds")
 
-    def _serves(self, equation: Equation, chosen_degree: int | None) -> bool:
+    def _has_tape_for(self, equation: Equation, quadrature_degree: int | None) -> bool:
+        if self._taped is None or self._space != equation.state_space:
+            return False
         unmoved = np.array_equal(self._coordinates, equation.mesh.coordinates.dat.data_ro)
-        return (self._space, self._chosen_degree) == (equation.state_space, chosen_degree) and all(
-            self._comm.allgather(unmoved)
-        )
+        return self._quadrature_degree == quadrature_degree and all(self._comm.allgather(unmoved))
 
     def _is_symbolic(self, result: ufl.Form) -> bool:
+        """Return whether this one form is all that the function does with the state."""
         if result.base_form_operators() or len(result.ufl_domains()) > 1:
             return False
+        if self._gives_same_form(self._positive_probe, self._signed_probe):
+            return True
         # A function that draws new data at every call has only its first call to go by.
-        return self._is_symbolic_at(self._probes) or (
-            not self._is_symbolic_at([self._probes[0]] * 2)
-            and self._state in result.coefficients()
-            and not Taped(self._function, self._space, self._with_rules, self._probes[0]).has_stages
-        )
+        draws_new_data = not self._gives_same_form(self._positive_probe, self._positive_probe)
+        return draws_new_data and self._state in result.coefficients() and not self._record().has_stages
 
-    def _is_symbolic_at(self, trials: list[np.ndarray]) -> bool:
-        return stays_in_ufl(lambda: self._function(self._state), self._state, trials=trials)
+    def _gives_same_form(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return stays_in_ufl(lambda: self._function(self._state), self._state, trials=[first, second])
 
-    def _with_rules(self, form: ufl.Form) -> ufl.Form:
-        def degree(integrand: Expr) -> int:
-            return self._chosen_degree or max(min(polynomial_degree(integrand), 4 * self._degree + 6), 2)
+    def _record(self) -> Taped:
+        return Taped(self._function, self._space, self._completed, self._positive_probe)
 
-        return with_rules(form, degree)
+    def _completed(self, form: ufl.Form) -> ufl.Form:
+        """Return the form with a number for each tag, and a quadrature rule for each integral."""
+        return with_rules(with_tag_numbers("objective", form), self._degree_for)
 
-    def _direct(self, state: np.ndarray) -> float:
+    def _degree_for(self, integrand: Expr) -> int:
+        return self._quadrature_degree or self._rules.objective_degree(integrand)
+
+    def _direct_value(self, state: np.ndarray) -> float:
+        """Return the value that the user's function itself gives."""
         fill(self._state, state)
-        return float(evaluated(self._function, function_of(self._space, state), self._with_rules))
+        return float(evaluated(self._function, function_of(self._space, state), self._completed))
 
     def _require_replay(self, taped: Taped, state: np.ndarray) -> None:
-        if not _agree(self._direct(state), taped.evaluate(state)[0], self._first):
+        if not _agree(self._direct_value(state), taped.evaluate(state)[0], self._value_at_probe):
             raise InputError("objective", UNTAPED)
 
     def _check_tape(self, taped: Taped) -> None:
-        """The tape must give the function's values elsewhere too, and its slope."""
-        positive, mixed = self._probes
-        for state in (mixed, 30 * mixed, 2 * positive):
+        """The tape must give the function's values at states of other signs and sizes, and its slope."""
+        positive = self._positive_probe
+        for state in (self._signed_probe, 30 * self._signed_probe, 2 * positive):
             self._require_replay(taped, state)
         if not taped.depends_on_state:
             raise InputError("objective", "does not depend on the state")
-        step = 1e-5 * (mixed + 1)
+        step = DIFFERENCE_STEP * (self._signed_probe + 1)
         value, gradient = taped.evaluate(positive)
-        change, predicted = (
-            self._direct(positive + step) - self._direct(positive - step),
-            2 * dot(self._comm, gradient, step),
-        )
-        allowed = 1e-3 * dot(self._comm, abs(gradient), abs(step)) + 1e-9 * abs(value)
+        change = self._direct_value(positive + step) - self._direct_value(positive - step)
+        predicted = 2 * dot(self._comm, gradient, step)
+        allowed = SLOPE_TOLERANCE * dot(self._comm, abs(gradient), abs(step)) + CHANGE_ROUNDING * abs(value)
         if abs(change - predicted) > allowed:
             raise InputError("objective", UNTAPED)
 
 
-def _agree(a: float, b: float, size: float = 0.0) -> bool:
+def _first_result(function: Callable[..., object], state: fd.Function) -> ufl.Form | float:
+    """Call the user's function for the first time, and check the kind of its result."""
+    try:
+        result = function(state)
+    except (ValueError, LookupError) as error:
+        if not any(sign in str(error) for sign in UNKNOWN_TAG):
+            raise
+        cause = "in an integral that it assembles itself, a tag must be a number that the mesh has"
+        raise InputError("objective", f"{cause}: {error}") from error
+    is_functional = isinstance(result, ufl.Form) and not result.arguments()
+    if not (is_functional or isinstance(result, float)):
+        raise InputError("objective", "must return an integral without test functions, such as u**4 * dx")
+    return result
+
+
+def _agree(a: float, b: float, typical: float = 0.0) -> bool:
     if not (math.isfinite(a) or math.isfinite(b)):
         return True
-    return math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-12 * abs(size) if math.isfinite(size) else 0)
+    rounding = VALUE_ROUNDING * abs(typical) if math.isfinite(typical) else 0
+    return math.isclose(a, b, rel_tol=VALUE_TOLERANCE, abs_tol=rounding)

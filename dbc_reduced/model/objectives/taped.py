@@ -7,97 +7,36 @@ import firedrake as fd
 import numpy as np
 import numpy_adjoint  # noqa: F401  (lets pyadjoint take NumPy's floats)
 import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import (
     AdjFloat,
     Control,
     ReducedFunctional,
-    Tape,
     continue_annotation,
     set_working_tape,
     stop_annotating,
 )
-from pyadjoint.block_variable import BlockVariable
-from tsfc.ufl_utils import compute_form_data
-from ufl.classes import FloatValue
 from ufl.domain import extract_domains
 
 from ...errors import InputError
 from ...fem.algebra import flat, function_of
 from ...fem.data import interpolated
+from ...fem.forms import with_tag_numbers
+from ...fem.memory import plain_memory_errors
 from ...fem.parallel import global_max
-from ...fem.quadrature import with_rules
+from ...fem.workarounds.taping import TidyTape, assembled_blocks, fix_quadrature, numbers_as_functions
 from ..terms import Term
 
-
-class TidyTape(Tape):
-    """pyadjoint keeps the values of a tape's inputs on the user's own objects, for all tapes to share."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._first_used: list[BlockVariable] = []
-
-    def add_to_checkpointable_state(self, block_var: BlockVariable, last_used: int) -> None:
-        if last_used < 0:
-            self._first_used.append(block_var)
-        super().add_to_checkpointable_state(block_var, last_used)
-
-    def detach(self, control: BlockVariable) -> None:
-        """Give this tape copies of its inputs as they are now, and leave nothing on the originals."""
-        own = {control, *(output for block in self.get_blocks() for output in block.get_outputs())}
-        copies: dict[BlockVariable, BlockVariable] = {}
-        for block in self.get_blocks():
-            inputs = block.get_dependencies()
-            for place, variable in enumerate(inputs):
-                if variable not in own:
-                    if variable not in copies:
-                        copies[variable] = BlockVariable(variable.output)
-                        copies[variable].save_output()
-                    inputs[place] = copies[variable]
-        for variable in set(self._first_used) - own:
-            variable.checkpoint, variable.last_use = None, -1
-
-
-def fix_quadrature(tape: Tape) -> None:
-    """Left to itself, a derivative would get another rule than the integral that it belongs to."""
-    for block in tape.get_blocks():
-        if isinstance(block, AssembleBlock) and isinstance(block.form, ufl.Form) and not block.form.empty():
-            if block.form.base_form_operators():
-                continue
-            parts = []
-            for kind in dict.fromkeys(integral.integral_type() for integral in block.form.integrals()):
-                part = ufl.Form(block.form.integrals_by_type(kind))
-                integrals = [i for data in compute_form_data(part).integral_data for i in data.integrals]
-                degree = max(
-                    (np.max(i.metadata()["estimated_polynomial_degree"]) for i in integrals), default=0
-                )
-                parts.append(with_rules(part, lambda _, degree=int(degree): degree))  # type: ignore[misc]
-            block.form = sum(parts)
-
-
-@contextmanager
-def numbers_as_functions(mesh: fd.MeshGeometry) -> Iterator[None]:
-    """UFL would freeze a taped number, as in u − assemble(u*dx). As a constant Function it stays taped."""
-    original, constants = FloatValue.__new__, fd.FunctionSpace(mesh, "R", 0)
-
-    def convert(kind: type, value: float) -> ufl.core.expr.Expr:
-        return fd.Function(constants).assign(value) if isinstance(value, AdjFloat) else original(kind, value)
-
-    FloatValue.__new__ = staticmethod(convert)
-    try:
-        yield
-    finally:
-        FloatValue.__new__ = staticmethod(original)
-
-
-SAMPLES = 6
 UserFunction = Callable[[fd.Function], ufl.Form | float]
+Completion = Callable[[ufl.Form], ufl.Form]  # it gives a form its tags' numbers and its quadrature rules
+
+DIFFERENCE_STEP = 1e-5  # relative; near ε^(1/3), where a central difference has its least error
+DIAGONAL_SAMPLES = 6  # each costs two gradients, and the estimate steers only the preconditioner
 
 
-def evaluated(function: UserFunction, state: fd.Function, rules: Callable[[ufl.Form], ufl.Form]) -> float:
-    """The function's value. A form is assembled, after the interpolations in it."""
+def evaluated(function: UserFunction, state: fd.Function, completed: Completion) -> float:
+    """Return the function's value. If that is a form, it is assembled after the interpolations in it."""
     result = function(state)
     if not isinstance(result, ufl.Form):
         return result
@@ -105,73 +44,94 @@ def evaluated(function: UserFunction, state: fd.Function, rules: Callable[[ufl.F
     for integral in result.integrals():
         integrand = interpolated(integral.integrand())
         # A bare dx takes the mesh that was interpolated from, though the result may live on another.
-        (domain, *others) = extract_domains(integrand) or [integral.ufl_domain()]
-        integrals.append(integral.reconstruct(integrand, domain=None if others else domain))
-    return fd.assemble(rules(ufl.Form(integrals)))
+        domains = extract_domains(integrand)
+        domain = domains[0] if len(domains) == 1 else integral.ufl_domain()
+        integrals.append(integral.reconstruct(integrand, domain=domain))
+    return fd.assemble(completed(ufl.Form(integrals)))
 
 
 class Taped(Term):
-    """A `Term` without a matrix for its Hessian."""
+    """The user's function as a `Term`: pyadjoint replays it and gives its gradient. It has no matrices.
+
+    Args:
+        function: From the state to a form or a number.
+        space: That of the state.
+        completed: It is applied to a form that the function returns.
+        at: The state at which the function is recorded.
+
+    Attributes:
+        depends_on_state: Whether the tape leads from the state to the value.
+        has_stages: Whether it does so in more than one step.
+    """
 
     def __init__(
-        self,
-        function: UserFunction,
-        space: WithGeometry,
-        rules: Callable[[ufl.Form], ufl.Form],
-        at: np.ndarray,
+        self, function: UserFunction, space: WithGeometry, completed: Completion, at: np.ndarray
     ) -> None:
-        self._space, self._comm, tape = space, space.mesh().comm, TidyTape()
+        self._space = space
+        self._comm = space.mesh().comm
+        tape = TidyTape()
         state = function_of(space, at)
         with set_working_tape(tape), stop_annotating(), numbers_as_functions(space.mesh()), _refusing():
             continue_annotation()
             control = Control(state)
-            value = evaluated(function, state, rules)
+            value = evaluated(function, state, completed)
             value = value if isinstance(value, AdjFloat) else AdjFloat(value)
         tape.detach(control.block_variable)
+        for block in assembled_blocks(tape):
+            with_tag_numbers("objective", block.form)  # it refuses an integral over nothing
         fix_quadrature(tape)
         with tape.marked_control_dependents([control]):
             self.depends_on_state = value.block_variable.is_control_dependent
             outputs = [output for block in tape.get_blocks() for output in block.get_outputs()]
-            self.has_stages = sum(output.is_control_dependent for output in outputs) > 1
+            self.has_stages = len([output for output in outputs if output.is_control_dependent]) > 1
         self._functional = ReducedFunctional(value, control, tape=tape)
-        self._at: np.ndarray | None = None
+        self._last_state: np.ndarray | None = None
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        if not all(self._comm.allgather(self._at is not None and np.array_equal(x, self._at))):
-            self._at = None
-            with _refusing():
-                try:
-                    value = float(self._functional(function_of(self._space, x)))
-                    self._result = value, flat(self._functional.derivative())
-                except (ArithmeticError, fd.ConvergenceError):
-                    self._result = np.nan, np.full(len(x), np.nan)
-            self._at = x.copy()
-        return self._result
+        is_known = self._last_state is not None and np.array_equal(x, self._last_state)
+        if not all(self._comm.allgather(is_known)):
+            self._last_state = None  # in case the replay fails
+            self._last_result = self._replay(x)
+            self._last_state = x.copy()
+        return self._last_result
 
     def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """By central differences of the gradient: not every block that users can tape has a Hessian."""
+        """Take central differences of the gradient: not every block that users can tape has a Hessian."""
         size = global_max(self._comm, abs(direction))
         if size == 0:
             return np.zeros(len(x))
-        step = 1e-5 * (global_max(self._comm, abs(x)) or 1.0) / size
-        ahead, behind = (self.evaluate(x + sign * step * direction)[1] for sign in (1, -1))
+        step = DIFFERENCE_STEP * (global_max(self._comm, abs(x)) or 1.0) / size
+        ahead = self.evaluate(x + step * direction)[1]
+        behind = self.evaluate(x - step * direction)[1]
         return (ahead - behind) / (2 * step)
 
     def diagonal(self, x: np.ndarray) -> np.ndarray:
-        """Hutchinson's estimate, from random signs."""
-        signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], (SAMPLES, len(x)))
-        return np.mean([sign * self.hessian_action(x, sign) for sign in signs], axis=0)
+        """Return Hutchinson's estimate: the mean of sᵢ (Hs)ᵢ over vectors s of random signs."""
+        samples = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], (DIAGONAL_SAMPLES, len(x)))
+        return np.mean([signs * self.hessian_action(x, signs) for signs in samples], axis=0)
 
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
         raise InputError(
             "method", "the mixed method does not offer an objective that leaves UFL; use the reduced method"
         )
 
+    def _replay(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Value and gradient are NaN at a state where the function is not defined."""
+        with _refusing():
+            try:
+                value = float(self._functional(function_of(self._space, x)))
+                return value, flat(self._functional.derivative())
+            except (ArithmeticError, fd.ConvergenceError):
+                return np.nan, np.full(len(x), np.nan)
+
 
 @contextmanager
 def _refusing() -> Iterator[None]:
     """The function has run without a tape, so what fails now is pyadjoint, in whatever way."""
     try:
-        yield
+        with plain_memory_errors():
+            yield
+    except (InputError, MemoryError):
+        raise
     except Exception as error:
         raise InputError("objective", f"cannot be taped: pyadjoint fails with {error!r}") from error

@@ -1,4 +1,4 @@
-"""The objectives of flow control."""
+"""The objectives of flow control, which are sums of squares of the velocity's derivatives."""
 
 from collections.abc import Callable
 
@@ -13,30 +13,34 @@ from ..terms import Gram, Quadratic, Term
 from .objective import Objective
 
 
-class _OfGradients(Objective):
-    """A sum of squares of first derivatives."""
+class _SquaredGradients(Objective):
+    """A quadratic form in ∇u, which is ½ u·Hu for its Hessian H and vanishes on constants."""
 
     def __init__(self, form: ufl.Form, u: fd.Function, equation: Equation) -> None:
-        self._hessian, self._boundary = derivative_of(derivative_of(form, u), u), equation.boundary
+        self._hessian = derivative_of(derivative_of(form, u), u)
+        self._boundary = equation.boundary
 
     def terms(self, matrices: Matrices) -> list[Term]:
-        return [Quadratic([(1.0, Gram(matrices.of(self._hessian), self._boundary.components))])]
+        gram = Gram(matrices.of(self._hessian), self._boundary.components)
+        return [Quadratic([(1.0, gram)])]
 
 
 def dissipation(equation: Equation) -> Objective:
-    """ν/2 ‖∇u‖²."""
+    """Return the objective ν/2 ‖∇u‖²."""
     u = fd.Function(equation.state_space)
-    if (form := equation.dissipation(u)) is None:
+    form = equation.dissipation(u)
+    if form is None:
         raise InputError("objective", "dissipation needs a flow; set equation to stokes or navier-stokes")
-    return _OfGradients(form, u, equation)
+    return _SquaredGradients(form, u, equation)
 
 
 def vorticity(equation: Equation) -> Objective:
-    """½ ‖curl u‖²."""
+    """Return the objective ½ ‖curl u‖²."""
     u = fd.Function(equation.state_space)
     if u.ufl_shape != (equation.mesh.geometric_dimension,):
         raise InputError("objective", "vorticity needs a flow; set equation to stokes or navier-stokes")
-    return _OfGradients(0.5 * ufl.curl(u) ** 2 * equation.rules.for_stiffness(), u, equation)
+    return _SquaredGradients(0.5 * ufl.curl(u) ** 2 * equation.rules.for_stiffness(), u, equation)
 
 
+# The names that the keyword `objective` takes.
 OBJECTIVES: dict[str, Callable[[Equation], Objective]] = {"dissipation": dissipation, "vorticity": vorticity}
