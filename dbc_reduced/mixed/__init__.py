@@ -1,1 +1,13 @@
-"""The saddle-point method of Karkulik (arXiv:1811.09251), which checks the reduced one."""
+"""The saddle-point method of Karkulik (arXiv:1811.09251), which checks the reduced one.
+
+It shares the model's forms with the reduced method, and nothing that solves or judges. From the top down:
+
+    method      sequential quadratic programming, and the verdict
+    bounds      one quadratic programme: active sets, the Moreau–Yosida path, an interior point method
+    saddle      one linear saddle-point system, and an estimate of its solution's error
+    lagrangian  the unknowns, and the Lagrangian's gradient and Hessian
+    feasible    points that satisfy the equations, for the start and the line search
+    forward     the state for a given control
+    direct      the sparse direct solver
+    accuracy    the measure of an error
+"""

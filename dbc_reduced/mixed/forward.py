@@ -37,11 +37,7 @@ IN_LINE_SEARCH = Patience(steps=12, damping=1 / 32)
 
 
 class ForwardSolver:
-    """Solves F(w, g) = 0 for the unknowns w, by Newton's method with a direct solver.
-
-    Attributes:
-        factorisations: how many there have been. A linear equation needs one.
-    """
+    """Solves F(w, g) = 0 for the unknowns w, by Newton's method with a direct solver."""
 
     def __init__(self, residual: Residual) -> None:
         self._residual = residual
@@ -50,7 +46,11 @@ class ForwardSolver:
         self._free = self._equation.free_unknowns()
         self._has_unknowns = self._comm.allreduce(self._free.size) > 0
         self._solver = DirectSolver(self._equation.mesh.geometric_dimension, {}, self._equation.definite)
-        self.factorisations = 0
+
+    @property
+    def factorisations(self) -> int:
+        """How many there have been. A linear equation needs one."""
+        return self._solver.factorisations
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         """The unknowns for the control g, without a guess. Raises `InputError` if none are found."""
@@ -165,7 +165,6 @@ class ForwardSolver:
         jacobian = self._residual.jacobian(w)
         if not (self._residual.linear and self.factorisations):
             self._solver.factorise(with_diagonal(self._free.restrict(jacobian)))
-            self.factorisations += 1
         return jacobian
 
     def _residual_norm(self, g: np.ndarray, w: np.ndarray) -> float:

@@ -1,10 +1,15 @@
-"""L = objective(w) + λ/2 ‖g‖² + ψ·F(w, g) + φ·G(e), with the state equation F and the extension's G.
+"""The Lagrangian of the discrete problem, with its gradient and Hessian.
 
-All fields are images of one vector y of unknowns, so that w and e share their boundary values with g. Where
-the state is Eg + u_f, e and φ drop out. For the Poisson equation that leaves the paper's system.
+    L(y) = objective(w) + λ/2 ‖g‖² + ψ·F(w, g) + φ·G(e)
+
+F is the residual of the state equation, and G that of the extension e = Eg which the control norm measures.
+All fields are images of one vector y of unknowns, so that w and e share their boundary values with g.
+Where the norm is on the boundary, or the state is Eg + u_f, e and φ drop out. For the Poisson equation that
+leaves the paper's system.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -19,104 +24,127 @@ from ..model.terms import Shifted, Term
 
 
 @dataclass(frozen=True)
-class Coupled:
-    """The unknowns of one equation, and its multipliers."""
+class EqualityConstraint:
+    """An equation, and where y keeps its unknowns and its multipliers.
+
+    Attributes:
+        primal: takes y to the equation's unknowns, but for the fixed values.
+        fixed_values: the Dirichlet values that are not controlled, and zero elsewhere.
+        dual: takes y to the equation's multipliers.
+        block: the slice of y with those unknowns that the equation determines.
+    """
 
     residual: Residual
     primal: Prolongation
-    offset: np.ndarray
+    fixed_values: np.ndarray
     dual: Prolongation
+    block: slice
 
     def unknowns(self, y: np.ndarray) -> np.ndarray:
-        return self.primal.apply(y) + self.offset
+        return self.primal.apply(y) + self.fixed_values
 
 
 class Lagrangian:
-    """On each rank y holds x, then the other values of w and e, then ψ and φ. `blocks` are their slices."""
+    """L as a function of y. On each rank, y holds the control's unknowns x, then w and e, then ψ and φ.
+
+    Args:
+        model: the discrete problem.
+        residuals: F, and G if it is needed.
+        uncontrolled: u_f, if the control norm is to measure Eg as the state minus u_f.
+
+    Attributes:
+        blocks: the slices of y for x, w, (e,) ψ and (φ).
+        control_block: the first of them.
+        is_dual: masks ψ and φ.
+        g: takes y to the boundary values.
+        state: takes a step in y to the state's change.
+        measured: takes y to the argument of `regularisation`.
+        linear: whether the state equation is.
+        quadratic: whether L is, so that one Newton step is exact.
+        convex: whether the problem is known to be.
+    """
 
     def __init__(self, model: Model, residuals: list[Residual], uncontrolled: np.ndarray | None) -> None:
-        self.model, self.comm, control = model, model.comm, model.control
+        self.model = model
+        self.comm = model.comm
         equations = [residual.equation for residual in residuals]
         primals = [equation.free_unknowns() for equation in equations]
         duals = [equation.dofs.prolongation(~equation.dirichlet) for equation in equations]
-        parts = [control.prolongation, *primals, *duals]
-        ends = np.cumsum([0, *(part.size for part in parts)])
-        self.size, self.blocks = int(ends[-1]), [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
-        placed = [self._placed(part, block) for part, block in zip(parts, self.blocks, strict=True)]
-        self.g, count = placed[0], len(equations)
-        self.equations = [
-            Coupled(residual, self._joined(residual.equation, primal), residual.equation.fixed_values(), dual)
-            for residual, primal, dual in zip(
-                residuals, placed[1 : count + 1], placed[count + 1 :], strict=True
-            )
-        ]
-        self.is_dual = np.arange(self.size) >= self.blocks[count + 1].start
-        first, size = self.equations[0], equations[0].state_size
-        self.state = Prolongation(
-            self.comm, first.primal.columns[:size], self.size, np.asarray(first.primal.weights)[:size]
-        )
-        self._state_offset = first.offset[:size]
+        ends = np.cumsum([0, *(part.size for part in [model.control.prolongation, *primals, *duals])])
+        self.size = int(ends[-1])
+        self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
+        self.control_block = self.blocks[0]
+        primal_blocks = self.blocks[1 : 1 + len(equations)]
+        dual_blocks = self.blocks[1 + len(equations) :]
+        self.is_dual = np.arange(self.size) >= dual_blocks[0].start
 
-        self.penalty: Term = model.regularisation
-        self.measured = self.g if model.norm.on_boundary else self.equations[-1].primal
-        if uncontrolled is not None:
-            self.penalty = Shifted(model.regularisation, uncontrolled - self._state_offset)
-        self.linear = first.residual.linear
-        self.quadratic, self.convex = (
-            self.linear and model.objective.quadratic,
-            self.linear and model.objective.convex,
+        self.g = self._from_block(model.control.prolongation, self.control_block)
+        self.equations = [
+            EqualityConstraint(
+                residual=residuals[i],
+                primal=self._with_control(equation, self._from_block(primals[i], primal_blocks[i])),
+                fixed_values=equation.fixed_values(),
+                dual=self._from_block(duals[i], dual_blocks[i]),
+                block=primal_blocks[i],
+            )
+            for i, equation in enumerate(equations)
+        ]
+        self.state_equation = self.equations[0]
+        primal = self.state_equation.primal
+        size = model.equation.state_size
+        self.state = Prolongation(
+            self.comm, primal.columns[:size], self.size, np.asarray(primal.weights)[:size]
         )
+        self._fixed_state = self.state_equation.fixed_values[:size]
+
+        self.measured = self.g if model.norm.on_boundary else self.equations[-1].primal
+        self.regularisation: Term = model.regularisation
+        if uncontrolled is not None:
+            self.regularisation = Shifted(model.regularisation, uncontrolled - self._fixed_state)
+        self.linear = residuals[0].linear
+        self.quadratic = self.linear and model.objective.quadratic
+        self.convex = self.linear and model.objective.convex
 
     def state_of(self, y: np.ndarray) -> np.ndarray:
-        return self.state.apply(y) + self._state_offset
+        """The state's nodal values."""
+        return self.state.apply(y) + self._fixed_state
 
-    def costs(self, y: np.ndarray) -> tuple[float, float]:
-        """The objective and the penalty."""
-        return self.model.objective.evaluate(self.state_of(y))[0], self.penalty.evaluate(
-            self.measured.apply(y)
-        )[0]
+    def cost(self, y: np.ndarray) -> float:
+        """J: the objective plus the regularisation."""
+        objective, _ = self.model.objective.evaluate(self.state_of(y))
+        return objective + self.control_cost(y)
+
+    def control_cost(self, y: np.ndarray) -> float:
+        """λ/2 ‖g‖²."""
+        value, _ = self.regularisation.evaluate(self.measured.apply(y))
+        return value
+
+    def cost_gradients(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients of the objective and of the regularisation."""
+        _, of_objective = self.model.objective.evaluate(self.state_of(y))
+        _, of_regularisation = self.regularisation.evaluate(self.measured.apply(y))
+        return self.state.transposed(of_objective), self.measured.transposed(of_regularisation)
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
-        """Term by term: their sum in one matrix can round a mass term away."""
-        result = self.state.transposed(self.model.objective.evaluate(self.state_of(y))[1])
-        result += self.measured.transposed(self.penalty.evaluate(self.measured.apply(y))[1])
+        """∇L. Its rows are the gradient equation, the adjoint equations and the equations themselves."""
+        of_objective, of_regularisation = self.cost_gradients(y)
+        gradient = of_objective + of_regularisation
         g = self.g.apply(y)
-        for coupled in self.equations:
-            residual, w, multiplier = coupled.residual, coupled.unknowns(y), coupled.dual.apply(y)
-            result += coupled.dual.transposed(residual.value(w, g))
-            result += coupled.primal.transposed(times(residual.jacobian(w), multiplier, transposed=True))
+        for equation in self.equations:
+            residual = equation.residual
+            w = equation.unknowns(y)
+            multiplier = equation.dual.apply(y)
+            gradient += equation.dual.transposed(residual.value(w, g))
+            gradient += equation.primal.transposed(times(residual.jacobian(w), multiplier, transposed=True))
             if residual.coupling is not None:
-                result += self.g.transposed(times(residual.coupling, multiplier, transposed=True))
-        return result
-
-    def hessian(self, y: np.ndarray) -> PETSc.Mat:
-        parts = [
-            (weight, self.state.restrict(m)) for weight, m in self.model.objective.hessians(self.state_of(y))
-        ]
-        parts += [
-            (weight, self.measured.restrict(m)) for weight, m in self.penalty.hessians(self.measured.apply(y))
-        ]
-        for coupled in self.equations:
-            residual, w = coupled.residual, coupled.unknowns(y)
-            if (curvature := residual.hessian(w, coupled.dual.apply(y))) is not None:
-                parts.append((1.0, coupled.primal.restrict(curvature)))
-            # Stored zeros give an unknown and its multiplier one pattern, so an ordering keeps them together
-            # as a pivot. Apart, the multiplier's zero diagonal delays pivots and multiplies the fill.
-            jacobian = residual.jacobian(w)
-            parts += [(0.0, side.restrict(jacobian)) for side in (coupled.primal, coupled.dual)]
-            for matrix, columns in ((jacobian, coupled.primal), (residual.coupling, self.g)):
-                if matrix is not None:
-                    block = coupled.dual.matrix.transposeMatMult(matrix.matMult(columns.matrix))
-                    parts += [(1.0, block), (1.0, block.transpose(PETSc.Mat()))]
-        total = with_diagonal(parts[-1][1])
-        for weight, part in parts[:-1]:
-            part.scale(weight)  # axpy would skip a weight of zero
-            total.axpy(1, part)
-            part.destroy()
-        return total
+                gradient += self.g.transposed(times(residual.coupling, multiplier, transposed=True))
+        return gradient
 
     def typical_curvature(self) -> float:
-        """The cost's second derivative along a ramp of amplitude about 1, near the state zero."""
+        """The cost's second derivative along a ramp of size about 1, near the state zero.
+
+        It gives penalties and shifts their first value, in the problem's own units.
+        """
         model = self.model
         curvature = 0.0
         for term, space in (
@@ -132,23 +160,101 @@ class Lagrangian:
                 curvature += part
         return curvature
 
-    def _placed(self, part: Prolongation, block: slice) -> Prolongation:
-        """The same map, from the block of y that holds its unknowns."""
-        starts = np.cumsum([0, *self.comm.allgather(part.size)])
-        shifts = np.array(self.comm.allgather(first_index(self.comm, self.size) + block.start)) - starts[:-1]
-        owners = np.clip(np.searchsorted(starts, part.columns, side="right") - 1, 0, self.comm.size - 1)
-        columns = np.where(part.columns < 0, -1, part.columns + shifts[owners])
+    def _from_block(self, part: Prolongation, block: slice) -> Prolongation:
+        """The same map as `part`, but from y, where the block holds its unknowns."""
+        old_starts = np.cumsum([0, *self.comm.allgather(part.size)])[:-1]
+        new_starts = np.array(self.comm.allgather(first_index(self.comm, self.size) + block.start))
+        owners = np.searchsorted(old_starts, part.columns, side="right") - 1
+        columns = np.where(part.columns < 0, -1, part.columns + (new_starts - old_starts)[owners])
         return Prolongation(self.comm, columns, self.size, np.broadcast_to(part.weights, columns.shape))
 
-    def _joined(self, equation: Equation, inner: Prolongation) -> Prolongation:
-        """With g at the controlled unknowns."""
-        columns, weights, controlled = (
-            inner.columns.copy(),
-            np.ones(len(inner.columns)),
-            np.flatnonzero(equation.controlled),
-        )
-        columns[controlled], weights[controlled] = (
-            self.g.columns[controlled],
-            np.asarray(self.g.weights)[controlled],
-        )
+    def _with_control(self, equation: Equation, free: Prolongation) -> Prolongation:
+        """The map to an equation's free unknowns, completed by g at the controlled ones."""
+        controlled = np.flatnonzero(equation.controlled)
+        columns = free.columns.copy()
+        columns[controlled] = self.g.columns[controlled]
+        weights = np.ones(len(columns))
+        weights[controlled] = np.asarray(self.g.weights)[controlled]
         return Prolongation(self.comm, columns, self.size, weights)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The part rowsᵀ · matrix · columns of the Hessian."""
+
+    rows: Prolongation
+    matrix: PETSc.Mat
+    columns: Prolongation
+
+
+class Hessian:
+    """∇²L at one point y, as a matrix to factorise and as an exact action.
+
+    The action keeps the terms apart. Their sum in one matrix can round a small term away, such as the mass
+    term on a tiny domain, or all that determines the constant which a seminorm leaves free.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, y: np.ndarray) -> None:
+        self._lagrangian = lagrangian
+        self._state = lagrangian.state_of(y)
+        self._measured = lagrangian.measured.apply(y)
+        self._jacobians: list[_Block] = []  # ∂F/∂w; the Hessian has their transposes too
+        self._couplings: list[_Block] = []  # ∂F/∂g, likewise
+        self._curvatures: list[_Block] = []  # ψ·∂²F/∂w²
+        for equation in lagrangian.equations:
+            residual = equation.residual
+            w = equation.unknowns(y)
+            jacobian = residual.jacobian(w) if residual.linear else residual.jacobian(w).copy()
+            self._jacobians.append(_Block(equation.dual, jacobian, equation.primal))
+            if residual.coupling is not None:
+                self._couplings.append(_Block(equation.dual, residual.coupling, lagrangian.g))
+            curvature = residual.hessian(w, equation.dual.apply(y))
+            if curvature is not None:
+                self._curvatures.append(_Block(equation.primal, curvature, equation.primal))
+
+    def action(self, direction: np.ndarray) -> np.ndarray:
+        """∇²L · direction."""
+        lagrangian = self._lagrangian
+        state = lagrangian.state
+        measured = lagrangian.measured
+        result = state.transposed(
+            lagrangian.model.objective.hessian_action(self._state, state.apply(direction))
+        )
+        result += measured.transposed(
+            lagrangian.regularisation.hessian_action(self._measured, measured.apply(direction))
+        )
+        for block in self._jacobians + self._couplings + self._curvatures:
+            result += block.rows.transposed(times(block.matrix, block.columns.apply(direction)))
+        for block in self._jacobians + self._couplings:
+            result += block.columns.transposed(
+                times(block.matrix, block.rows.apply(direction), transposed=True)
+            )
+        return result
+
+    def assemble(self) -> PETSc.Mat:
+        """∇²L as one sparse matrix, with room for every diagonal entry."""
+        lagrangian = self._lagrangian
+        parts: list[tuple[float, PETSc.Mat]] = []
+        for weight, matrix in lagrangian.model.objective.hessians(self._state):
+            parts.append((weight, lagrangian.state.restrict(matrix)))
+        for weight, matrix in lagrangian.regularisation.hessians(self._measured):
+            parts.append((weight, lagrangian.measured.restrict(matrix)))
+        for block in self._curvatures:
+            parts.append((1.0, block.columns.restrict(block.matrix)))
+        for block in self._jacobians:
+            # Stored zeros give an unknown and its multiplier one pattern, so an ordering keeps them together
+            # as a pivot. Apart, the multiplier's zero diagonal delays pivots and multiplies the fill.
+            parts.append((0.0, block.columns.restrict(block.matrix)))
+            parts.append((0.0, block.rows.restrict(block.matrix)))
+        for block in self._jacobians + self._couplings:
+            below = block.rows.matrix.transposeMatMult(block.matrix.matMult(block.columns.matrix))
+            parts.append((1.0, below))
+            parts.append((1.0, below.transpose(PETSc.Mat())))
+
+        _, last = parts.pop()
+        total = with_diagonal(last)
+        for weight, part in parts:
+            part.scale(weight)  # axpy would skip a weight of zero
+            total.axpy(1, part)
+            part.destroy()
+        return total

@@ -1,122 +1,275 @@
-"""Newton's method on the Lagrangian. A convex quadratic problem takes one step of it."""
+"""Sequential quadratic programming: Newton's method on the Lagrangian, with the bounds kept in each step.
 
+See Nocedal and Wright, Numerical Optimization, 2nd edition, chapter 18. A convex quadratic problem takes one
+step. Any other gets a line search, and a shift of the Hessian wherever its model has no minimum.
+"""
+
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import LinearSolveError
-from ..fem.parallel import global_count, global_max
-from ..history import CONVERGED, STALLED, Monitor
+from ..fem.memory import plain_memory_errors
+from ..fem.parallel import global_max
+from ..history import CONVERGED, INTERRUPTED, STALLED, UNDETERMINED, Monitor
 from ..model.model import Model
 from ..optimum import Optimum
 from .accuracy import ErrorMeasure
-from .bounded import BoundedProblem, Pass
+from .bounds import Bounds, Progress, QuadraticProgramme, Result, Status, Trial, solve_programme
 from .direct import DirectSolver
-from .saddle import NotConvex, SaddleSystem
-from .states import States
+from .feasible import FeasiblePoints
+from .saddle import SaddlePoint, SaddleSystem
 
-NEAR = 1e-4  # a step this short is in Newton's own range, and below what a difference of costs can judge
-SHORTEST = 1e-6
-SHIFTS = 30
+# The promised 1e-6 is a hundred times the default tolerance. No iteration reduces a rounding error, so that
+# may use a part of this margin. The rest is left because its estimate is a random sample.
+ROUNDING_ALLOWANCE = 20.0
+
+# A step this short, beside the state or beside the data, is in Newton's own range. It changes the cost by
+# its square, which is too little for a line search to judge.
+LOCAL = 1e-4
+LOCAL_TO_DATA = 1e-7
+MOST_SETBACKS = 3  # local steps that are no shorter than the one before; then they are rounding errors
+
+SHORTEST_STEP = 1e-6  # of the line search
+GAIN_IF_INFEASIBLE = 1e-3  # the share of the merit that a step must gain, if it cannot reach the bounds
+FIRST_SHIFT = 1e-3  # of the cost's typical curvature
+MOST_SHIFTS = 30  # each is ten times the last
+NUDGE = 1e-2  # of the control's amplitude: the random step away from a saddle point
+MOST_NUDGES = 10
+EQUALLY_GOOD = 1e-9  # a relative difference of costs or violations that does not rank two iterates
 
 
+@plain_memory_errors()
 def solve_mixed(
     model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
 ) -> Optimum:
+    """Solve the problem by the mixed method.
+
+    Args:
+        model: the discrete problem.
+        monitor: records each saddle-point solve, and holds the tolerance and the iteration limit.
+        start: feasible values of the control's unknowns.
+        warm: whether the user chose them, so that their active sets are a good guess.
+        options: PETSc options for the saddle-point systems.
+
+    Returns:
+        The optimum, or else the best finite iterate with the reason why the solve ended.
+    """
     for objective in model.objectives:
         objective.require_matrices()
     model.equation.require_memory(saddle=True)
-    return _Newton(model, monitor, start, warm, options).run()
+    return _SQP(model, monitor, start, warm, options).run()
 
 
-class _Newton:
+@dataclass(frozen=True)
+class _Step:
+    """A Newton step from the current iterate to the solution of its quadratic programme.
+
+    Attributes:
+        change: the state's relative change. It is 0 if the programme is the problem itself.
+        amplitude: the state's largest change.
+        is_local: whether it is short enough to take without a line search.
+    """
+
+    change: float
+    amplitude: float
+    is_local: bool
+
+
+class _SQP:
+    """One run of the method. `_y` is the current iterate, and is always finite."""
+
     def __init__(
         self, model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
     ) -> None:
-        self._model, self._monitor, self._comm, self._states = model, monitor, model.comm, States(model)
-        self._lagrangian, self._y = self._states.lagrangian, self._states.start(start)
-        self._measure = ErrorMeasure(model, global_max(self._comm, abs(self._lagrangian.state_of(self._y))))
-        self._bounded = BoundedProblem(
-            self._lagrangian, self._measure, start if warm or not self._lagrangian.quadratic else None
-        )
+        self._model = model
+        self._monitor = monitor
+        self._feasible = FeasiblePoints(model)
+        self._lagrangian = self._feasible.lagrangian
+        self._y = self._feasible.start(start)
+        self._measure = ErrorMeasure(model, global_max(model.comm, abs(self._lagrangian.state_of(self._y))))
         self._solver = DirectSolver(model.equation.mesh.geometric_dimension, options)
-        self._solves, self._shift, self._last_change = 0, 0.0, np.inf
+        self._bounds = Bounds(self._lagrangian)
+        # What one step hands to the next.
+        self._side = self._bounds.sides_at(self._y if warm or not self._lagrangian.quadratic else None)
+        self._penalty = self._bounds.least_penalty
+        self._shift = 0.0
+        self._latest: SaddlePoint | None = None
+        self._verdict: str | None = None  # the monitor's, on the latest solve
 
     def run(self) -> Optimum:
-        verdict = None
-        while verdict is None:
-            system = SaddleSystem(self._lagrangian, self._solver, self._measure, self._y)
-            verdict, last, change = self._step(system)
-            if verdict == CONVERGED or (self._lagrangian.quadratic and not system.shift):
-                self._y, verdict = last.point.y, verdict or STALLED
-            elif verdict is None and not self._advance(last, change, system.shift > 0):
-                verdict = STALLED
-        y, x = self._y, self._lagrangian.blocks[0]
-        lower, upper = self._bounded.lower[x], self._bounded.upper[x]
-        if verdict != CONVERGED and global_count(self._comm, (y[x] < lower) | (y[x] > upper)):
-            y = y if (restored := self._states.restored(y)) is None else restored
-        y[x] = np.clip(y[x], lower, upper)
-        return self._states.outcome(y, last.point.multiplier, verdict, self._solves)
+        """Take Newton steps until there is a verdict."""
+        lagrangian = self._lagrangian
+        # The first Hessian of a nonlinear equation lacks the term ψ·F″, so it cannot prove a minimum.
+        has_true_hessian = lagrangian.linear
+        previous_amplitude = math.inf
+        setbacks = 0
+        nudges = 0
+        while True:
+            system = SaddleSystem(lagrangian, self._solver, self._measure, self._y)
+            result = self._solve_convexified(system)
+            if result is None:
+                return self._best_iterate(self._verdict or self._record_breakdown())
+            point = result.last.point
+            step = self._step_to(point, system)
+            is_minimum = result.status is Status.SOLVED and system.shift == 0
+            if is_minimum and step.is_local and step.amplitude >= previous_amplitude:
+                setbacks += 1
 
-    def _step(self, system: SaddleSystem) -> tuple[str | None, Pass, float]:
-        """The bounded Newton step, with the verdict on it and its relative size."""
-        for _ in range(SHIFTS):
-            try:
-                for last in self._bounded.passes(system):
-                    verdict, change = self._record(last, system.shift > 0)
-                    if verdict is not None:
-                        return verdict, last, change
+            # The verdict: the step is below the tolerance or is mere rounding, and so is the error.
+            is_final = step.change <= self._monitor.tol or setbacks >= MOST_SETBACKS
+            if is_minimum and has_true_hessian and is_final and math.isfinite(lagrangian.cost(point.y)):
+                return self._judged(system, result, step)
+            if not self._report(result.last, system):
+                return self._best_iterate(self._verdict or STALLED)
+            if result.status is Status.CYCLING:
+                return self._best_iterate(UNDETERMINED)
+            if result.status is Status.INFEASIBLE and lagrangian.linear:
+                return self._best_iterate(STALLED)
+
+            self._side = result.last.side
+            self._penalty = self._bounds.least_penalty
+            if is_minimum and step.is_local and math.isfinite(lagrangian.cost(point.y)):
+                following: np.ndarray | None = point.y
+                self._penalty = result.last.penalty
+            elif system.shift > 0 and step.change <= self._monitor.tol and nudges < MOST_NUDGES:
+                following = self._nudged()  # no Newton step leaves a saddle point
+                nudges += 1
+            else:
+                following = self._line_search(result)
+            if following is None:
+                is_noise = is_minimum and system.error_estimate(point) > step.change / ROUNDING_ALLOWANCE
+                return self._best_iterate(UNDETERMINED if is_noise else STALLED)
+            self._y = following
+            previous_amplitude = step.amplitude
+            has_true_hessian = True
+
+    def _solve_convexified(self, system: SaddleSystem) -> Result | None:
+        """Solve the quadratic programme, with a shift if it needs one. None if it fails or is stopped."""
+        programme = QuadraticProgramme(system, self._bounds, lambda progress: self._report(progress, system))
+        for _ in range(MOST_SHIFTS):
+            result = solve_programme(programme, self._side, self._penalty)
+            if result is not None:
                 self._shift = system.shift
-                return STALLED if last.hopeless and self._lagrangian.linear else None, last, change
-            except NotConvex:
-                self._solves += 1
-                least = 1e-3 * self._lagrangian.typical_curvature() / self._model.matrices.volume
-                system.convexify(self._shift / 10 or least)
-        raise LinearSolveError("the mixed method's system stays indefinite, however far it is shifted")
+                return result
+            if self._verdict is not None or self._lagrangian.convex:
+                return None
+            if isinstance(programme.latest, Trial):
+                self._side = programme.latest.proposal
+                self._penalty = programme.latest.penalty
+            system.convexify(10 * system.shift or self._shift / 10 or self._first_shift())
+        return None
 
-    def _record(self, last: Pass, shifted: bool) -> tuple[str | None, float]:
-        lagrangian, y, change = self._lagrangian, last.point.y, 0.0
-        self._solves += 1
-        if shifted or not lagrangian.quadratic:
-            change = self._measure.relative(lagrangian.state.apply(y - self._y), lagrangian.state_of(y))
-        residual = max(last.point.error / 20, last.defect, change)
-        # However small a violation looks, only settled sets and a convex model prove optimality.
-        if shifted or not last.settled:
-            residual = max(residual, np.nextafter(self._monitor.tol, np.inf))
-        value = sum(lagrangian.costs(y if change < NEAR else self._y))
-        return self._monitor.record(value, residual, last.active, self._solves), change
+    def _first_shift(self) -> float:
+        return FIRST_SHIFT * self._lagrangian.typical_curvature() / self._model.matrices.volume
 
-    def _advance(self, last: Pass, change: float, shifted: bool) -> bool:
-        """Returns False if no step gains."""
-        if change < NEAR and not (shifted or last.hopeless):
-            at_rounding = change <= 1e-13 or self._last_change < change < 1e-7
-            self._y, self._last_change = last.point.y, change
-            return not at_rounding
-        self._bounded.soften()
-        at_saddle = shifted and change <= self._monitor.tol  # which no Newton step leaves
-        trial = self._nudged() if at_saddle else self._searched(last)
-        self._y = self._y if trial is None else trial
-        return trial is not None
+    def _step_to(self, point: SaddlePoint, system: SaddleSystem) -> _Step:
+        if self._lagrangian.quadratic and system.shift == 0:
+            return _Step(change=0.0, amplitude=0.0, is_local=True)
+        moved = self._lagrangian.state.apply(point.y - self._y)
+        change = self._measure.relative(moved, self._lagrangian.state_of(point.y))
+        amplitude = self._measure.amplitude(moved)
+        return _Step(change, amplitude, change < LOCAL or amplitude < LOCAL_TO_DATA * self._measure.scale)
 
-    def _searched(self, last: Pass) -> np.ndarray | None:
-        """Along the step, on states that solve their equation. Missing a bound of the state has a price."""
-        bounded, inner = self._bounded, ~self._bounded.is_control
-        price = 2 * max(global_max(self._comm, abs(last.point.multiplier[inner])), 0)
+    # The history and the verdict
+
+    def _report(self, progress: Progress, system: SaddleSystem) -> bool:
+        """Record a solve that proves no optimum, however small its residual. Returns whether to go on."""
+        step = self._step_to(progress.point, system)
+        above_tolerance = math.nextafter(self._monitor.tol, math.inf)
+        residual = max(step.change, progress.infeasibility, progress.point.correction, above_tolerance)
+        self._record(progress, step, residual)
+        return self._verdict is None
+
+    def _judged(self, system: SaddleSystem, result: Result, step: _Step) -> Optimum:
+        """The end of a solve whose steps have ended at a minimum. Only rounding can still deny it."""
+        point = result.last.point
+        rounding = max(system.error_estimate(point), result.uncertainty, step.change)
+        residual = max(rounding / ROUNDING_ALLOWANCE, result.last.infeasibility)
+        if step.change <= self._monitor.tol:
+            residual = max(residual, step.change)
+        if rounding >= 1:  # the measure stops there, and the error may be any larger
+            residual = max(1.0, math.nextafter(self._monitor.tol, math.inf))
+        self._record(result.last, step, residual)
+        if self._verdict != CONVERGED:
+            return self._best_iterate(INTERRUPTED if self._verdict == INTERRUPTED else UNDETERMINED)
+        y = point.y.copy()
+        controls = self._lagrangian.control_block
+        y[controls] = np.clip(y, self._bounds.lower, self._bounds.upper)[controls]
+        return self._feasible.optimum(y, point.multiplier, CONVERGED, self._solver.factorisations)
+
+    def _record(self, progress: Progress, step: _Step, residual: float) -> None:
+        """Far from the current iterate, the point does not solve the equation, and its cost means little."""
+        self._latest = progress.point
+        cost = self._lagrangian.cost(progress.point.y) if step.is_local else math.nan
+        if not math.isfinite(cost):
+            cost = self._lagrangian.cost(self._y)
+        self._verdict = self._monitor.record(cost, residual, progress.active, self._solver.factorisations)
+
+    def _record_breakdown(self) -> str:
+        """Record a system that could not be solved, and return the reason for ending.
+
+        That of a convex problem is regular, unless rounding has made it singular.
+        """
+        residual = max(1.0, math.nextafter(self._monitor.tol, math.inf))
+        self._monitor.record(self._lagrangian.cost(self._y), residual, 0, self._solver.factorisations)
+        return UNDETERMINED if self._lagrangian.convex else STALLED
+
+    def _best_iterate(self, message: str) -> Optimum:
+        """The result of a solve that has not converged: the latest solve or the current iterate."""
+        current = self._feasible.near(self._y)
+        best = self._y if current is None else current
+        multiplier = np.zeros(self._lagrangian.size)
+        if self._latest is not None:
+            latest = self._feasible.near(self._latest.y)
+            if latest is not None and not self._is_better(best, latest):
+                best = latest
+            multiplier = self._latest.multiplier
+        return self._feasible.optimum(best, multiplier, message, self._solver.factorisations)
+
+    def _is_better(self, y: np.ndarray, other: np.ndarray) -> bool:
+        """Whether y is clearly nearer to the bounds of the state, or as near and clearly cheaper."""
+        violation = self._measure.amplitude(self._bounds.violation(y))
+        other_violation = self._measure.amplitude(self._bounds.violation(other))
+        amplitude = self._measure.amplitude(self._lagrangian.state_of(y))
+        if abs(violation - other_violation) > EQUALLY_GOOD * amplitude:
+            return violation < other_violation
+        cost = self._lagrangian.cost(y)
+        return cost + EQUALLY_GOOD * abs(cost) < self._lagrangian.cost(other)
+
+    # Steps from afar
+
+    def _line_search(self, result: Result) -> np.ndarray | None:
+        """Backtrack along the step, through points that solve the equation. None if none of them gains.
+
+        The merit is the exact penalty function J + ρ‖violation‖₁, with ρ above the multipliers of the
+        state's bounds.
+        """
+        point = result.last.point
+        of_state = ~self._bounds.is_control
+        rho = 2 * self._measure.amplitude(point.multiplier[of_state])
 
         def merit(y: np.ndarray) -> float:
-            excess = abs(y - np.clip(y, bounded.lower, bounded.upper))[inner].sum()
-            return sum(self._lagrangian.costs(y)) + price * self._comm.allreduce(excess)
+            violation = self._model.comm.allreduce(self._bounds.violation(y)[of_state].sum())
+            return self._lagrangian.cost(y) + rho * violation
 
-        before, length = merit(self._y), 1.0
-        while length >= SHORTEST:
-            trial = self._states.restored(self._y + length * (last.point.y - self._y))
-            if trial is not None and merit(trial) < before - 1e-3 * abs(before) * last.hopeless:
+        to_beat = merit(self._y)
+        if result.status is Status.INFEASIBLE:
+            to_beat -= GAIN_IF_INFEASIBLE * abs(to_beat)
+        length = 1.0
+        while length >= SHORTEST_STEP:
+            trial = self._feasible.near(self._y + length * (point.y - self._y))
+            if trial is not None and merit(trial) < to_beat:
                 return trial
             length /= 2
         return None
 
     def _nudged(self) -> np.ndarray | None:
-        x, y = self._lagrangian.blocks[0], self._y.copy()
-        size = 1e-2 * (global_max(self._comm, abs(y[x])) or 1.0)
-        y[x] += size * np.random.default_rng(self._solves).uniform(-0.5, 1, x.stop)
-        return self._states.restored(y)
+        """The iterate with a small random change of the control, which has a mean so as to move constants."""
+        controls = self._lagrangian.control_block
+        size = NUDGE * (self._measure.amplitude(self._y[controls]) or 1.0)
+        random = np.random.default_rng(self._solver.factorisations)
+        y = self._y.copy()
+        y[controls] += size * random.uniform(-0.5, 1, controls.stop)
+        return self._feasible.near(y)

@@ -1,122 +1,274 @@
-"""Newton's system for the Lagrangian at one point, with a changing set of unknowns at their bounds."""
+"""Newton's saddle-point system at one point, and how far its solution can be trusted."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import LinearSolveError
-from ..fem.algebra import from_rows, owned_rows, times
+from ..fem.algebra import times
 from ..fem.parallel import global_count, global_max
 from .accuracy import ErrorMeasure
-from .direct import DirectSolver
-from .lagrangian import Lagrangian
+from .direct import DirectSolver, magnitudes
+from .lagrangian import Hessian, Lagrangian
 
-REFINEMENTS = 10
-SETTLED = 1e-11
-FAILED_RESIDUAL, FAILED_CORRECTION = 1e-6, 1e-3  # relative sizes that no working solver leaves
+UNIT_ROUNDOFF = np.finfo(float).eps / 2
+MULTIPLIER_ROUNDING = 200 * UNIT_ROUNDOFF  # of the terms that cancel in a multiplier; a generous bound
+
+MOST_REFINEMENTS = 10
+REFINED = 1e-11  # a relative correction so far below the default tolerance ends the refinement
+NOISE = 1e-7  # below this, corrections that no longer halve are rounding errors
+
+# No working solver leaves a relative residual or correction this large.
+FAILED_RESIDUAL = 1e-6
+FAILED_CORRECTION = 1e-3
+
+# A random vector of a million entries has about 1e-3 of its length in any one mode. So once it has shrunk
+# much further than that, no mode has been left behind.
+CONTRACTED = 1e-6
+MOST_CONTRACTIONS = 5
 
 
-class NotConvex(Exception):
-    """The stationary point would be no minimum."""
+@dataclass(frozen=True)
+class Restraints:
+    """Unknowns that are fixed at given values, and others that the term ½ Σ γᵢ (yᵢ − valuesᵢ)² pulls there.
+
+    Attributes:
+        fixed: a mask over y.
+        penalty: γ, which is zero at the fixed and at the free unknowns.
+    """
+
+    fixed: np.ndarray
+    penalty: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
 class SaddlePoint:
-    """Values over y, and how far they can be trusted."""
+    """The solution of one system.
+
+    Attributes:
+        multiplier: ∂L/∂y at the fixed and the penalised unknowns, and zero at the others.
+        multiplier_rounding: a generous bound of its rounding error.
+        correction: the last correction of iterative refinement, relative to the state.
+    """
 
     y: np.ndarray
-    multiplier: np.ndarray  # ∂L/∂y at the held unknowns and at those on a spring
+    restraints: Restraints
+    multiplier: np.ndarray
     multiplier_rounding: np.ndarray
-    error: float  # the last correction of iterative refinement, relative to the state
+    correction: float
 
 
 class SaddleSystem:
-    """`shift` times the state's H1 product is added, where the problem is not convex without it."""
+    """The stationarity conditions of the quadratic model of L at a point y₀:
+
+        ∇L(y₀) + (∇²L(y₀) + shift·H)(y − y₀) + γ(y − values) = 0   at all unknowns that are not fixed.
+
+    H is the H1 inner product of the states.
+
+    Attributes:
+        shift: zero, until `convexify` raises it.
+        diagonal: the magnitudes on the diagonal of ∇²L.
+    """
 
     def __init__(
         self, lagrangian: Lagrangian, solver: DirectSolver, measure: ErrorMeasure, y: np.ndarray
     ) -> None:
+        self.lagrangian = lagrangian
         self.measure = measure
-        self._lagrangian, self._solver, self._comm, self._y = lagrangian, solver, lagrangian.comm, y
-        self._matrix, self.shift = lagrangian.hessian(y), 0.0
+        self.shift = 0.0
+        self._solver = solver
+        self._comm = lagrangian.comm
+        self._origin = y
         self._gradient = None if lagrangian.quadratic else lagrangian.gradient(y)
+        self._hessian = Hessian(lagrangian, y)
+        self._matrix = self._hessian.assemble()
         self.diagonal = abs(self._matrix.getDiagonal().array)
-        self._magnitudes = from_rows(self._comm, abs(owned_rows(self._matrix)), lagrangian.size)
+        self._magnitudes = magnitudes(self._matrix)
         self._scale = self._balancing()
+        matrices = lagrangian.model.matrices
+        self._h1_product = [(1.0, matrices.mass), (lagrangian.model.length**2, matrices.stiffness)]
 
-    def convexify(self, at_least: float) -> None:
-        lagrangian = self._lagrangian
-        added = max(9 * self.shift, at_least)
-        grams = [
-            (1.0, lagrangian.model.matrices.mass.matrix),
-            (lagrangian.model.length**2, lagrangian.model.matrices.stiffness.matrix),
-        ]
-        for weight, matrix in grams:
-            self._matrix.axpy(added * weight, lagrangian.state.restrict(matrix))
-        self.shift += added
+    def convexify(self, shift: float) -> None:
+        """Raise the shift to this value."""
+        for weight, gram in self._h1_product:
+            self._matrix.axpy((shift - self.shift) * weight, self.lagrangian.state.restrict(gram.matrix))
+        self.shift = shift
         if self._gradient is None:
-            self._gradient = lagrangian.gradient(self._y)
+            self._gradient = self.lagrangian.gradient(self._origin)
 
-    def solve(self, held: np.ndarray, springs: np.ndarray, values: np.ndarray) -> SaddlePoint:
-        """The stationary point with `values` at the held unknowns, and springs that pull others to theirs."""
-        lagrangian, sprung = self._lagrangian, springs > 0
-        self._solver.factorise(self._matrix, held, self._scale, springs)
-        base = np.where(held | sprung, values, self._y)
-        # The step is kept apart from the base: a stiff spring needs its stretch to full precision.
-        steps, corrections, errors = [np.zeros(len(base))], [], [np.inf]
-        for count in range(REFINEMENTS):
-            residual = self._residual(base, steps[-1])
-            corrections.append(self._solver.correction(residual + springs * steps[-1]))
-            if count == 0:
-                first = residual
-                self._require_minimum(held)
-            state = lagrangian.state_of(base + steps[-1] + corrections[-1])
-            errors.append(self.measure.relative(lagrangian.state.apply(corrections[-1]), state))
-            if errors[-1] <= SETTLED or (count >= 2 and errors[-2] < 1e-7 and errors[-1] > errors[-2] / 2):
+    def solve(self, restraints: Restraints) -> SaddlePoint | None:
+        """The model's minimiser, or None if the system is singular or its solution is no minimum.
+
+        Raises:
+            LinearSolveError: if a solver that the user has chosen fails.
+        """
+        self._solver.factorise(self._matrix, restraints.fixed, self._scale, restraints.penalty)
+        try:
+            return self._refined(restraints)
+        except LinearSolveError:
+            if self._solver.is_default:
+                return None
+            raise
+
+    def error_estimate(self, point: SaddlePoint) -> float:
+        """The relative error that the state of the latest solution has, from rounding and from the penalty.
+
+        Refinement alone can miss an error in two ways. It cannot see what rounding has put into the residual
+        itself, so the response to such a perturbation is computed. And it understates an error along which
+        the factors are too stiff, so both figures are multiplied by that amplification.
+        """
+        lagrangian = self.lagrangian
+        random = np.random.default_rng(self._comm.rank)
+        perturbation = UNIT_ROUNDOFF * self._cancelling_terms(point.y) * random.normal(size=lagrangian.size)
+        # A penalised unknown is off its bound by multiplier/γ. This force would take it there.
+        perturbation -= np.where(point.restraints.penalty > 0, point.multiplier, 0)
+        try:
+            response = lagrangian.state.apply(self._solver.correction(perturbation))
+            amplification = self._amplification(point.restraints, random)
+        except LinearSolveError:
+            if self._solver.is_default:
+                return 1.0
+            raise
+        error = max(self.measure.relative(response, lagrangian.state_of(point.y)), point.correction)
+        return min(amplification * error, 1.0)
+
+    def _refined(self, restraints: Restraints) -> SaddlePoint | None:
+        """A solve with the factors, and iterative refinement against the exact residual."""
+        lagrangian = self.lagrangian
+        penalised = restraints.penalty > 0
+        # The step is kept apart from the base: a large penalty needs y − values to full precision.
+        base = np.where(restraints.fixed | penalised, restraints.values, self._origin)
+        step = np.zeros(lagrangian.size)
+        residual = first_residual = self._residual(base, step)
+        correction = self._solver.correction(residual)
+        if not self._has_inertia_of_minimum(restraints.fixed):
+            return None
+
+        error = self._relative(correction, base + correction)
+        previous = np.inf
+        steps: list[np.ndarray] = []
+        corrections: list[np.ndarray] = []
+        for _ in range(MOST_REFINEMENTS):
+            if error <= REFINED or (len(steps) >= 2 and previous < NOISE and error > previous / 2):
                 break
-            steps.append(self._extrapolated(steps, corrections))
-        step = steps[len(corrections) - 1] + corrections[-1]
+            step = self._accelerated(steps, corrections) if len(steps) >= 2 else step + correction
+            residual = self._residual(base, step)
+            correction = self._solver.correction(residual + restraints.penalty * step)
+            steps.append(step)
+            corrections.append(correction)
+            previous = error
+            error = self._relative(correction, base + step + correction)
 
-        y, residual = base + step, self._residual(base, step)
-        sizes = np.concatenate(
-            [np.full(b.stop - b.start, max(global_max(self._comm, abs(y[b])), 0)) for b in lagrangian.blocks]
+        # A fresh residual would have fresh rounding errors, which no correction has balanced.
+        residual = residual + self._action(correction)
+        step = step + correction
+        y = base + step
+        terms = times(self._magnitudes, self._block_amplitudes(y)) + abs(first_residual)
+        free_scale = np.where(restraints.fixed | penalised, 0, self._scale)
+        solved = global_max(self._comm, free_scale * abs(residual)) <= FAILED_RESIDUAL * global_max(
+            self._comm, free_scale * terms
         )
-        terms = times(self._magnitudes, sizes) + abs(first)
-        left, whole = (
-            global_max(self._comm, self._scale * ~held * ~sprung * v) for v in (abs(residual), terms)
-        )
-        if errors[-1] > FAILED_CORRECTION or left > FAILED_RESIDUAL * whole:
+        if not self._solver.is_default and not (solved and error <= FAILED_CORRECTION):
             raise LinearSolveError("the mixed method's solve is not accurate; check solver_parameters")
-        multiplier = np.where(sprung, -springs * step, np.where(held, residual, 0))
-        return SaddlePoint(y, multiplier, 100 * np.finfo(float).eps * terms, errors[-1])
+        multiplier = np.select([penalised, restraints.fixed], [-restraints.penalty * step, residual])
+        return SaddlePoint(y, restraints, multiplier, MULTIPLIER_ROUNDING * terms, error if solved else 1.0)
 
     def _residual(self, base: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The model's gradient at base + step. A quadratic L is its own model."""
         if self._gradient is None:
-            return self._lagrangian.gradient(base + step)
-        return self._gradient + times(self._matrix, base - self._y + step)
+            return self.lagrangian.gradient(base + step)
+        return self._gradient + self._action(base - self._origin + step)
 
-    def _extrapolated(self, steps: list[np.ndarray], corrections: list[np.ndarray]) -> np.ndarray:
-        """Anderson's mixing. It mends the few modes, such as a constant, that the matrix has rounded away."""
-        results = np.array(steps[1:]) + np.array(corrections[1:])
-        if len(results) < 2:
-            return steps[-1] + corrections[-1]
-        seen = np.array([self._lagrangian.state.apply(correction) for correction in corrections[1:]])
-        changes = seen[:-1] - seen[-1]
-        weights = np.linalg.lstsq(*(self._comm.allreduce(changes @ b) for b in (changes.T, -seen[-1])))[0]
-        return results[-1] + weights @ (results[:-1] - results[-1])
+    def _action(self, direction: np.ndarray) -> np.ndarray:
+        """(∇²L + shift·H) · direction."""
+        result = self._hessian.action(direction)
+        if self.shift:
+            state = self.lagrangian.state
+            for weight, gram in self._h1_product:
+                result += self.shift * weight * state.transposed(gram.apply(state.apply(direction)))
+        return result
 
-    def _require_minimum(self, held: np.ndarray) -> None:
-        """At a minimum the matrix has one negative eigenvalue for each multiplier."""
-        negative = None if self._lagrangian.convex else self._solver.negative_pivots()
-        if negative is not None and negative > global_count(self._comm, self._lagrangian.is_dual & ~held):
-            raise NotConvex
+    def _relative(self, correction: np.ndarray, y: np.ndarray) -> float:
+        return self.measure.relative(self.lagrangian.state.apply(correction), self.lagrangian.state_of(y))
+
+    def _accelerated(self, steps: list[np.ndarray], corrections: list[np.ndarray]) -> np.ndarray:
+        """Anderson acceleration (Walker and Ni, SIAM J. Numer. Anal. 49, 2011), which acts like GMRES here.
+
+        It combines the corrected steps with the weights that make the combined correction of the state
+        smallest. That mends the few modes, such as a constant, that the matrix has rounded away.
+        """
+        corrected = np.array(steps) + np.array(corrections)
+        of_state = np.array([self.lagrangian.state.apply(correction) for correction in corrections])
+        differences = of_state[:-1] - of_state[-1]
+        gram = self._comm.allreduce(differences @ differences.T)
+        projection = self._comm.allreduce(differences @ of_state[-1])
+        if not np.isfinite(gram).all():
+            return corrected[-1]
+        weights = np.linalg.lstsq(gram, -projection)[0]
+        return corrected[-1] + weights @ (corrected[:-1] - corrected[-1])
+
+    def _has_inertia_of_minimum(self, fixed: np.ndarray) -> bool:
+        """At a minimum the matrix has one negative eigenvalue for each multiplier, and no more.
+
+        See Nocedal and Wright, Numerical Optimization, 2nd edition, section 16.2.
+        """
+        if self.lagrangian.convex:
+            return True
+        negative = self._solver.negative_pivots()
+        return negative is None or negative <= global_count(self._comm, self.lagrangian.is_dual & ~fixed)
+
+    def _cancelling_terms(self, y: np.ndarray) -> np.ndarray:
+        """For each row of ∇L, the sum of the magnitudes of its terms.
+
+        The cost's gradient counts as two terms. Its matrix does not count entry by entry: an error in a
+        sensor's misfit acts like an error in its reading, and not like a force in any direction.
+        """
+        is_dual = self.lagrangian.is_dual
+        in_equations = times(self._magnitudes, abs(y))
+        in_adjoint_equations = times(self._magnitudes, np.where(is_dual, abs(y), 0))
+        of_objective, of_regularisation = self.lagrangian.cost_gradients(y)
+        return np.where(
+            is_dual, in_equations, in_adjoint_equations + abs(of_objective) + abs(of_regularisation)
+        )
+
+    def _amplification(self, restraints: Restraints, random: np.random.Generator) -> float:
+        """By what factor an error z can exceed its correction Ã⁻¹Az, where Ã has been factorised.
+
+        Refinement is run on a random error. Whatever it fails to remove shows that factor.
+        """
+        state = self.lagrangian.state
+        error = np.where(
+            self.lagrangian.is_dual | restraints.fixed, 0, random.normal(size=self.lagrangian.size)
+        )
+        size = first_size = self.measure.amplitude(state.apply(error))
+        amplification = 1.0
+        for _ in range(MOST_CONTRACTIONS):
+            if size <= CONTRACTED * first_size:
+                break
+            correction = self._solver.correction(self._action(error) + restraints.penalty * error)
+            seen = self.measure.amplitude(state.apply(correction))
+            amplification = max(amplification, size / max(seen, UNIT_ROUNDOFF * size))
+            error += correction
+            size = self.measure.amplitude(state.apply(error))
+        return amplification
+
+    def _block_amplitudes(self, y: np.ndarray) -> np.ndarray:
+        """Each entry of y, replaced by the largest magnitude in its block."""
+        amplitudes = np.empty(len(y))
+        for block in self.lagrangian.blocks:
+            amplitudes[block] = self.measure.amplitude(y[block])
+        return amplitudes
 
     def _balancing(self) -> np.ndarray:
-        """Gives the cost's block and the equations' blocks entries of one size, whatever λ and the units."""
-        is_dual, size = self._lagrangian.is_dual, self._lagrangian.size
-        rows = np.where(is_dual, 0, times(self._magnitudes, 1.0 * ~is_dual))
-        inner = rows[self._lagrangian.blocks[0].stop :]
-        largest = max(global_max(self._comm, inner), 0) or global_max(self._comm, rows) or 1.0
-        scale = np.where(is_dual, 0, np.full(size, 1 / np.sqrt(largest)))
-        couplings = times(self._magnitudes, scale)
-        return np.where(is_dual, 1 / np.where(couplings > 0, couplings, 1), scale)
+        """A diagonal scaling that gives the cost's block and the equations' blocks entries of size 1.
+
+        Then the pivots depend neither on λ nor on the units.
+        """
+        is_dual = self.lagrangian.is_dual
+        cost_rows = np.where(is_dual, 0, times(self._magnitudes, np.where(is_dual, 0.0, 1.0)))
+        inner_rows = cost_rows[self.lagrangian.control_block.stop :]
+        largest = self.measure.amplitude(inner_rows) or self.measure.amplitude(cost_rows) or 1.0
+        primal_scale = np.where(is_dual, 0, 1 / np.sqrt(largest))
+        equation_rows = times(self._magnitudes, primal_scale)
+        return np.where(is_dual, 1 / np.where(equation_rows > 0, equation_rows, 1), primal_scale)

@@ -1,0 +1,113 @@
+"""Points y that satisfy the equations: the start, the trials of the line search, and the result."""
+
+import math
+
+import numpy as np
+
+from ..model.equations.residual import Residual
+from ..model.model import Model
+from ..optimum import Optimum
+from .forward import ForwardSolver
+from .lagrangian import EqualityConstraint, Lagrangian
+
+
+class FeasiblePoints:
+    """Sets up the smallest Lagrangian that serves the model, with solvers for its equations.
+
+    Attributes:
+        lagrangian: that Lagrangian.
+    """
+
+    def __init__(self, model: Model) -> None:
+        equation = model.equation
+        state_residual = Residual(equation, model.matrices)
+        extension_residual = Residual(equation.extension(), model.matrices)
+        self._model = model
+        self._state_solver = ForwardSolver(state_residual)
+        self._extension_solver = ForwardSolver(extension_residual)
+        self._on_facets = equation.boundary.space != equation.state_space
+        self._uncontrolled = None  # u_f, where the state is Eg + u_f
+        if equation.superposes and not self._on_facets:
+            self._uncontrolled = self._state_solver.solve(np.zeros(equation.boundary.dofs.size))
+
+        if model.norm.on_boundary:
+            self.lagrangian = Lagrangian(model, [state_residual], None)
+        elif equation.superposes:
+            self.lagrangian = Lagrangian(model, [state_residual], self._uncontrolled)
+        else:
+            self.lagrangian = Lagrangian(model, [state_residual, extension_residual], None)
+
+    def start(self, x: np.ndarray) -> np.ndarray:
+        """The first y, for the feasible control x. Raises `InputError` if it has no state or no cost.
+
+        One Newton step solves a convex quadratic problem from anywhere, so its state is left at zero.
+        """
+        lagrangian = self.lagrangian
+        y = np.zeros(lagrangian.size)
+        y[lagrangian.control_block] = x
+        if not (lagrangian.quadratic and lagrangian.convex):
+            y = self._with_unknowns(y, self._state_solver.solve(lagrangian.g.apply(y)))
+        if not math.isfinite(lagrangian.cost(y)):
+            raise self._model.objectives[0].overflow()
+        self._state_solver.require_regular(lagrangian.state_equation.unknowns(y))
+        return y
+
+    def near(self, y: np.ndarray) -> np.ndarray | None:
+        """y with its control made feasible, and that control's state. None unless its cost is finite."""
+        lagrangian = self.lagrangian
+        y = y.copy()
+        y[lagrangian.control_block] = self._model.control.feasible(y[lagrangian.control_block])
+        w = self._state_solver.solve_near(lagrangian.g.apply(y), lagrangian.state_equation.unknowns(y))
+        if w is None:
+            return None
+        y = self._with_unknowns(y, w)
+        return y if math.isfinite(lagrangian.cost(y)) else None
+
+    def optimum(self, y: np.ndarray, multiplier: np.ndarray, message: str, saddle_solves: int) -> Optimum:
+        """The method's result, from its last y and the multipliers of the bounds on y."""
+        lagrangian = self.lagrangian
+        equation = self._model.equation
+        unknowns = equation.without_nullspace(lagrangian.state_equation.unknowns(y))
+        extension = self._extension(y, unknowns)
+        state_multiplier = np.zeros(equation.state_size)
+        if self._model.state_bounds is not None:
+            state_multiplier[self._model.state_bounds.solved_for] = -multiplier[
+                lagrangian.state_equation.block
+            ]
+        newton_steps = 0 if lagrangian.linear else self._state_solver.factorisations
+        return Optimum(
+            method="mixed",
+            message=message,
+            x=y[lagrangian.control_block],
+            unknowns=unknowns,
+            adjoint=lagrangian.state_equation.dual.apply(y),
+            extension=extension,
+            multiplier=lagrangian.gradient(y)[lagrangian.control_block],
+            state_multiplier=state_multiplier,
+            cost=lagrangian.cost(y),
+            penalty=lagrangian.control_cost(y),
+            pde_solves=saddle_solves + newton_steps,
+            extension_solves=self._extension_solver.factorisations,
+        )
+
+    def _extension(self, y: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """Eg. A control on the facets has no extension, and stands for itself."""
+        if self._uncontrolled is not None:
+            return unknowns - self._uncontrolled
+        if len(self.lagrangian.equations) == 2:
+            return self.lagrangian.equations[1].unknowns(y)
+        g = self.lagrangian.g.apply(y)
+        return g if self._on_facets else self._extension_solver.solve(g)
+
+    def _with_unknowns(self, y: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """y, with the state equation's unknowns w, and with the extension of its control if it holds one."""
+        _store(self.lagrangian.state_equation, w, y)
+        for extension in self.lagrangian.equations[1:]:
+            _store(extension, self._extension_solver.solve(self.lagrangian.g.apply(y)), y)
+        return y
+
+
+def _store(equation: EqualityConstraint, unknowns: np.ndarray, y: np.ndarray) -> None:
+    """Write an equation's unknowns into its block of y. Of those that a periodic seam ties, one counts."""
+    distinct = np.where(equation.residual.equation.dofs.distinct, unknowns, 0)
+    y[equation.block] = equation.primal.transposed(distinct)[equation.block]
