@@ -1,10 +1,11 @@
-"""One Newton step under the bounds: a quadratic programme, and three algorithms that solve it together.
+"""One Newton step under the bounds: a quadratic programme, and the algorithms that solve it.
 
-- `primal_dual_active_sets` fixes the controls that are at their bounds.
-- `MoreauYosidaPath` repeats that with a growing penalty on the bounds of the state.
-- `interior_point` finds the active sets where those two wander.
+- `primal_dual_active_sets` finds the active sets in a few solves, as a rule.
+- `moreau_yosida_path` repeats that with a growing penalty on the bounds of the state.
+- `interior_point` comes near the solution where the active sets wander.
+- `primal_active_sets` finishes from there. It is slow, but cannot wander.
 
-`solve_programme` says which runs when. Each algorithm returns None as soon as a solve does.
+`solve_programme` says which runs when. Each returns None as soon as a solve does.
 """
 
 import hashlib
@@ -14,7 +15,6 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
-from mpi4py import MPI
 
 from ..fem.parallel import global_count, global_max
 from .accuracy import ZERO_TO_ROUNDING
@@ -111,7 +111,7 @@ class Trial(Progress):
 class Status(Enum):
     SOLVED = auto()
     WANDERING = auto()  # the active sets have not settled in the solves allowed
-    CYCLING = auto()  # they never will, which only rounding can cause
+    CYCLING = auto()  # a guess of the active sets has recurred
     INFEASIBLE = auto()  # no control meets the bounds of the state
 
 
@@ -121,13 +121,11 @@ class Result:
 
     Attributes:
         last: its last solve.
-        solves: how many its last run of the active set method took.
         uncertainty: the relative change of the state between active sets that rounding cannot tell apart.
     """
 
     status: Status
     last: Trial
-    solves: int
     uncertainty: float = 0.0
 
 
@@ -140,6 +138,7 @@ class QuadraticProgramme:
 
     Attributes:
         latest: the latest solve that succeeded.
+        solves: how many there have been.
     """
 
     def __init__(self, system: SaddleSystem, bounds: Bounds, report: Callable[[Progress], bool]) -> None:
@@ -147,6 +146,7 @@ class QuadraticProgramme:
         self.bounds = bounds
         self.comm = system.lagrangian.comm
         self.latest: Progress | None = None
+        self.solves = 0
         self._report = report
         self._reported: Progress | None = None
         self._may_go_on = True
@@ -185,12 +185,20 @@ class QuadraticProgramme:
         return self.latest
 
     def solve_with_penalties(
-        self, penalties: np.ndarray, values: np.ndarray, gap: float
+        self, penalties: np.ndarray, values: np.ndarray, gap: float, again: bool
     ) -> np.ndarray | None:
-        """The y for penalties alone. `gap` is the relative duality gap, for the history."""
+        """The y for penalties alone.
+
+        Args:
+            penalties: γ, for each unknown.
+            values: where they pull.
+            gap: the relative duality gap, for the history.
+            again: whether the penalties are those of the last call. That counts as the same solve.
+        """
         bounds = self.bounds
         fixed = bounds.coincide | self._idle_flux_multipliers(bounds.sides_at(None))
-        point = self._solve(Restraints(fixed, penalties, np.where(bounds.coincide, bounds.lower, values)))
+        restraints = Restraints(fixed, penalties, np.where(bounds.coincide, bounds.lower, values))
+        point = self.system.solve(restraints, same_matrix=True) if again else self._solve(restraints)
         if point is None:
             return None
         self.latest = Progress(point, math.sqrt(min(gap, 1.0)), self.latest.active if self.latest else 0)
@@ -200,6 +208,7 @@ class QuadraticProgramme:
         if self.latest is not None and self.latest is not self._reported:
             self._may_go_on = self._report(self.latest)
             self._reported = self.latest
+        self.solves += 1
         return self.system.solve(restraints) if self._may_go_on else None
 
     def _proposal(
@@ -255,14 +264,12 @@ def solve_programme(programme: QuadraticProgramme, side: np.ndarray, penalty: fl
 
     Without bounds on the state, the path is one run of the active set method.
     """
-    path = MoreauYosidaPath(programme, side, penalty)
-    result = path.follow(persist=False)
-    if result is not None and result.status in (Status.WANDERING, Status.CYCLING):
-        central_side = interior_point(programme, result.last)
-        if central_side is not None:
+    result = moreau_yosida_path(programme, side, penalty, None)
+    if result is not None and result.status is Status.WANDERING:
+        centre = interior_point(programme, result.last)
+        if centre.is_near_solution:
             penalty = max(result.last.penalty, RIGID * programme.bounds.least_penalty)
-            path = MoreauYosidaPath(programme, central_side, penalty)
-        result = path.follow(persist=True)
+        result = moreau_yosida_path(programme, centre.side, penalty, centre.y)
     if result is None or result.status is not Status.SOLVED:
         return result
     return _confirmed(programme, result)
@@ -278,7 +285,7 @@ def _confirmed(programme: QuadraticProgramme, result: Result) -> Result | None:
         last = result.last
         if global_count(programme.comm, last.strict_proposal != last.side) == 0:
             return replace(result, uncertainty=0.0)
-        again = MoreauYosidaPath(programme, last.strict_proposal, last.penalty).follow(persist=True)
+        again = moreau_yosida_path(programme, last.strict_proposal, last.penalty, last.point.y)
         if again is None or again.status is not Status.SOLVED:
             return again
         y = again.last.point.y
@@ -291,69 +298,70 @@ def _confirmed(programme: QuadraticProgramme, result: Result) -> Result | None:
     return result
 
 
-# The primal-dual active set method
+# The active set methods
 
 
 def primal_dual_active_sets(
-    programme: QuadraticProgramme, side: np.ndarray, penalty: float, most_solves: float
+    programme: QuadraticProgramme, side: np.ndarray, penalty: float, most_solves: int
 ) -> Result | None:
-    """Solve with the active sets as equalities, move the unknowns that violate the KKT conditions, repeat.
+    """Solve with the active sets as equalities, move all unknowns that violate the KKT conditions, repeat.
 
-    This is a semismooth Newton method: Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002).
+    This is a semismooth Newton method: Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002). It may
+    cycle or wander, because the reduced Hessian is no M-matrix.
     """
-    guard = CycleGuard(programme.comm)
-    solves = 0
+    tried = set()
     while True:
         trial = programme.solve_with_active_sets(side, penalty)
-        solves += 1
         if trial is None:
             return None
         if global_count(programme.comm, trial.proposal != trial.side) == 0:
-            return Result(Status.SOLVED, trial, solves)
-        if solves >= most_solves:
-            return Result(Status.WANDERING, trial, solves)
-        next_side = guard.next_side(trial.side, trial.proposal)
-        if next_side is None:
-            return Result(Status.CYCLING, trial, solves)
-        side = next_side
+            return Result(Status.SOLVED, trial)
+        tried.add(_fingerprint(programme, side))
+        if _fingerprint(programme, trial.proposal) in tried:
+            return Result(Status.CYCLING, trial)
+        if len(tried) >= most_solves:
+            return Result(Status.WANDERING, trial)
+        side = trial.proposal
 
 
-class CycleGuard:
-    """Keeps the active set method from cycling, as it can because the reduced Hessian is no M-matrix.
+def primal_active_sets(
+    programme: QuadraticProgramme, side: np.ndarray, penalty: float, y: np.ndarray
+) -> Result | None:
+    """Walk from y towards each solution, as far as the first bound in the way, which becomes active.
 
-    Once a guess recurs, only the first violator moves, until there are fewer violators than ever before.
-    That is Murty's least-index rule, which is finite for a positive definite Hessian. Júdice and Pires
-    combine it with block pivots in this way (Comput. Oper. Res. 21, 1994).
+    Bounds are released only on arrival. From then on the cost never rises, so no active set is reached
+    twice, unless by rounding. See Nocedal and Wright, Numerical Optimization, 2nd edition, section 16.5.
     """
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
-        self._seen: set[bytes] = set()
-        self._seen_under_murty: set[bytes] = set()
-        self._fewest_violators = math.inf
-
-    def next_side(self, side: np.ndarray, proposal: np.ndarray) -> np.ndarray | None:
-        """The guess to try after `side`, or None if even Murty's rule has come back to it."""
-        violators = np.flatnonzero(proposal != side)
-        counts = self._comm.allgather(len(violators))
-        fingerprint = self._fingerprint(side)
-        self._seen.add(fingerprint)
-        if sum(counts) < self._fewest_violators:
-            self._fewest_violators = sum(counts)
-            self._seen_under_murty.clear()
-        if not self._seen_under_murty and self._fingerprint(proposal) not in self._seen:
-            return proposal
-
-        if fingerprint in self._seen_under_murty:
+    bounds = programme.bounds
+    y = np.clip(y, bounds.lower, bounds.upper)
+    reached = set()
+    while True:
+        trial = programme.solve_with_active_sets(side, penalty)
+        if trial is None:
             return None
-        self._seen_under_murty.add(fingerprint)
-        single_pivot = side.copy()
-        if not any(counts[: self._comm.rank]):
-            single_pivot[violators[:1]] = proposal[violators[:1]]
-        return single_pivot
+        step = trial.point.y - y
+        in_the_way = (trial.side == FREE) & (trial.proposal != FREE)
+        if global_count(programme.comm, in_the_way):
+            lengths = np.full(len(y), np.inf)
+            lengths[in_the_way] = (bounds.values_at(trial.proposal) - y)[in_the_way] / step[in_the_way]
+            length = -global_max(programme.comm, -lengths)
+            y = np.clip(y + length * step, bounds.lower, bounds.upper)
+            side = np.where(lengths <= length, trial.proposal, trial.side)
+            continue
 
-    def _fingerprint(self, side: np.ndarray) -> bytes:
-        return b"".join(self._comm.allgather(hashlib.sha256(side.astype(np.int8).tobytes()).digest()))
+        if global_count(programme.comm, trial.proposal != trial.side) == 0:
+            return Result(Status.SOLVED, trial)
+        fingerprint = _fingerprint(programme, trial.side)
+        if fingerprint in reached:
+            return Result(Status.CYCLING, trial)
+        reached.add(fingerprint)
+        y = np.clip(trial.point.y, bounds.lower, bounds.upper)
+        side = trial.proposal
+
+
+def _fingerprint(programme: QuadraticProgramme, side: np.ndarray) -> bytes:
+    """A short name of the active sets, which is the same on all ranks."""
+    return b"".join(programme.comm.allgather(hashlib.sha256(side.astype(np.int8).tobytes()).digest()))
 
 
 # The Moreau–Yosida path
@@ -361,106 +369,105 @@ class CycleGuard:
 EXACT = 1e-14  # of the state's amplitude: a penalised node this near its bound is on it, to rounding
 RIGID = 1e14  # times the least penalty: about where that is reached
 
-# These steer the work, and not the answer. From a good guess the active set method settles in a few solves.
+# These steer the work, and not the answer. From a good guess the active sets settle in a few solves.
 PATIENCE = 9
 PATIENCE_FROM_AFAR = 27
 QUICK = 2  # solves; after so few, the penalty may grow faster
 FIRST_GROWTH = 30.0
-LEAST_GROWTH = 1.5
 MOST_GROWTH = FIRST_GROWTH**3
 ACCELERATION = 1.6
 
 
-@dataclass(frozen=True)
-class _PathPoint:
-    penalty: float
-    state_violation: float
-
-
-class MoreauYosidaPath:
+def moreau_yosida_path(
+    programme: QuadraticProgramme, side: np.ndarray, penalty: float, near: np.ndarray | None
+) -> Result | None:
     """Replace the bounds of the state by the penalty γ/2 ‖violation‖², and follow the solution as γ → ∞.
 
     Fixing those nodes instead would make the system singular, once more of them are active than controls
     are free. See Hintermüller and Kunisch, SIAM J. Optim. 17 (2006), on path-following.
+
+    Args:
+        programme: the quadratic programme.
+        side: a guess of the active sets.
+        penalty: the first γ.
+        near: a y near the solution, from which the primal method takes over where the active sets wander.
+            Without one, the path ends there.
     """
+    violations: dict[float, float] = {}  # for each γ so far
+    growth = FIRST_GROWTH
+    patience = PATIENCE_FROM_AFAR if near is None else PATIENCE
+    while True:
+        solves_before = programme.solves
+        result = primal_dual_active_sets(programme, side, penalty, patience)
+        if result is not None and result.status is not Status.SOLVED and near is not None:
+            result = primal_active_sets(programme, side, penalty, near)
+        elif result is not None and result.status is Status.CYCLING:
+            result = primal_active_sets(programme, result.last.proposal, penalty, result.last.point.y)
+        if result is None or result.status is not Status.SOLVED:
+            return result
 
-    def __init__(self, programme: QuadraticProgramme, side: np.ndarray, penalty: float) -> None:
-        self._programme = programme
-        self._side = side
-        self._penalty = penalty
-        self._growth = FIRST_GROWTH
-        self._points: list[_PathPoint] = []
+        trial = result.last
+        if trial.state_violation <= EXACT * trial.amplitude:
+            return result
+        if _is_infeasible(violations, trial):
+            return Result(Status.INFEASIBLE, trial)
+        violations[penalty] = trial.state_violation
+        if programme.solves - solves_before <= QUICK:
+            growth = min(growth**ACCELERATION, MOST_GROWTH)
+        penalty *= growth
+        side = trial.side
+        near = None if near is None else trial.point.y
+        patience = PATIENCE
 
-    def follow(self, persist: bool) -> Result | None:
-        """Go on until the bounds hold to rounding, or prove infeasible.
 
-        Where the active sets wander, the step in γ is shortened. Unless told to `persist`, the method
-        then returns, and can be called again.
-        """
-        while True:
-            can_shorten = bool(self._points) and self._growth > LEAST_GROWTH
-            patience = PATIENCE if self._points else PATIENCE_FROM_AFAR
-            most_solves = math.inf if persist and not can_shorten else patience
-            result = primal_dual_active_sets(self._programme, self._side, self._penalty, most_solves)
-            if result is None:
-                return None
-            trial = result.last
+def _is_infeasible(violations: dict[float, float], trial: Trial) -> bool:
+    """Feasible bounds are missed by O(1/γ) in the end.
 
-            if result.status is Status.SOLVED:
-                if trial.state_violation <= EXACT * trial.amplitude:
-                    return result
-                if self._is_infeasible(trial):
-                    return replace(result, status=Status.INFEASIBLE)
-                self._advance(trial, result.solves)
-                continue
-
-            if can_shorten:
-                self._growth = math.sqrt(self._growth)
-                self._penalty = self._growth * self._points[-1].penalty
-            else:
-                self._side = trial.proposal
-            if not (persist and can_shorten):
-                return result
-
-    def _advance(self, trial: Trial, solves: int) -> None:
-        self._points.append(_PathPoint(trial.penalty, trial.state_violation))
-        if solves <= QUICK:
-            self._growth = min(self._growth**ACCELERATION, MOST_GROWTH)
-        self._side = trial.side
-        self._penalty = self._growth * trial.penalty
-
-    def _is_infeasible(self, trial: Trial) -> bool:
-        """Feasible bounds are missed by O(1/γ) in the end.
-
-        These are taken as infeasible once γ has grown by eight decades, of which the last four have gained
-        less than 1 %.
-        """
-        softer = [point for point in self._points if 1e4 * point.penalty <= trial.penalty]
-        if not softer or trial.penalty <= 1e8 * self._points[0].penalty:
-            return False
-        return trial.state_violation > 0.99 * softer[-1].state_violation
+    Bounds are taken as infeasible once γ has grown by eight decades, and the last four have gained less
+    than 1 %.
+    """
+    softer = [penalty for penalty in violations if 1e4 * penalty <= trial.penalty]
+    if not softer or trial.penalty <= 1e8 * min(softer):
+        return False
+    return trial.state_violation > 0.99 * violations[max(softer)]
 
 
 # The interior point method
 
 SIGNS = np.array([[1.0], [-1.0]])  # the slack is sign·(y − bound), for the lower and for the upper bound
 TO_THE_BOUNDARY = 0.995  # the customary share of the longest step that keeps s and z positive
-CLOSED_GAP = 1e-15  # relative to the first gap
+# Gaps are relative to the first. Once it has closed, the method goes on only while the active sets change.
+CLOSED_GAP = 1e-15
+LEAST_GAP = 1e-20
 DIVERGED_GAP = 1e6
 MOST_INTERIOR_STEPS = 70
-# The next step aims at this share of the gap, after a step that was long or short.
-LONG_STEP = 0.7
-CENTRING_AFTER_LONG = 0.05
-CENTRING_AFTER_SHORT = 0.3
 
 
-def interior_point(programme: QuadraticProgramme, start: Trial) -> np.ndarray | None:
-    """The active sets at the end of the central path, or None if that is not reached.
+@dataclass(frozen=True)
+class Centre:
+    """Where the interior point method ended, and the active sets that its last step points to."""
 
-    This is the infeasible primal-dual method of Nocedal and Wright, Numerical Optimization, 2nd edition,
-    section 16.6. Each bound has a slack s > 0 and a multiplier z > 0, and Newton's method aims at sz = μ
-    as μ → 0. With s and z eliminated, its system is the programme's own with the penalties z/s.
-    Arrays have a row for the lower and a row for the upper bounds. `start` gives only their first sizes.
+    y: np.ndarray
+    side: np.ndarray
+    is_near_solution: bool
+
+
+@dataclass(frozen=True)
+class _InteriorStep:
+    """A Newton step: the y that it aims at, its changes of s and z, and the share of it to take."""
+
+    y: np.ndarray
+    s: np.ndarray
+    z: np.ndarray
+    length: float
+
+
+def interior_point(programme: QuadraticProgramme, start: Trial) -> Centre:
+    """Mehrotra's predictor-corrector method, as in Nocedal and Wright, section 16.6.
+
+    Each bound has a slack s > 0 and a multiplier z > 0, and Newton's method aims at sz = μ as μ → 0. With
+    s and z eliminated, its system is the programme's own with the penalties z/s. Arrays of bounds have a
+    row for the lower and a row for the upper ones. `start` gives only the first sizes of s and z.
     """
     comm = programme.comm
     limits = np.array([programme.bounds.lower, programme.bounds.upper])
@@ -469,36 +476,45 @@ def interior_point(programme: QuadraticProgramme, start: Trial) -> np.ndarray | 
     count = global_count(comm, exists)
     s = np.full(limits.shape, start.amplitude)
     z = np.where(exists, global_max(comm, abs(start.point.multiplier)), 0)
-    first_gap = comm.allreduce(float((s * z).sum())) / count
-    if not 0 < first_gap < math.inf:
-        return None
+    first_gap = gap = comm.allreduce(float((s * z).sum())) / count
 
-    gap = first_gap
-    mu = first_gap
-    for _ in range(MOST_INTERIOR_STEPS):
+    def newton_step(products: np.ndarray, again: bool) -> _InteriorStep | None:
+        """The step that aims at sz = products."""
         penalties = (z / s).sum(axis=0)
-        forces = (z / s * limits + SIGNS * np.where(exists, z + mu / s, 0)).sum(axis=0)
+        forces = (z / s * limits + SIGNS * np.where(exists, z + products / s, 0)).sum(axis=0)
         values = forces / np.where(penalties > 0, penalties, 1)
-        y = programme.solve_with_penalties(penalties, values, gap / first_gap)
+        y = programme.solve_with_penalties(penalties, values, gap / first_gap, again)
         if y is None:
             return None
-
         s_step = np.where(exists, SIGNS * (y - limits) - s, 0)
-        z_step = np.where(exists, mu / s - z - z / s * s_step, 0)
-        s_shrinkage = -s_step[exists] / s[exists]
-        z_shrinkage = -z_step[exists] / z[exists]
-        shrinkage = global_max(comm, np.maximum(s_shrinkage, z_shrinkage))
-        length = TO_THE_BOUNDARY / max(shrinkage, TO_THE_BOUNDARY)
-        s = s + length * s_step
-        z = z + length * z_step
-        gap = comm.allreduce(float((s * z).sum())) / count
-        mu = gap * (CENTRING_AFTER_LONG if length > LONG_STEP else CENTRING_AFTER_SHORT)
+        z_step = np.where(exists, products / s - z - z / s * s_step, 0)
+        shrinkage = global_max(comm, -np.minimum(s_step[exists] / s[exists], z_step[exists] / z[exists]))
+        return _InteriorStep(y, s_step, z_step, TO_THE_BOUNDARY / max(shrinkage, TO_THE_BOUNDARY))
 
-        if gap <= CLOSED_GAP * first_gap:
-            # Tapia's indicator: at an active bound the slack falls faster than the multiplier.
-            active = np.zeros(exists.shape, dtype=bool)
-            active[exists] = s_shrinkage > z_shrinkage
-            return np.select([active[0] | programme.bounds.coincide, active[1]], [LOWER, UPPER], FREE)
-        if not gap < DIVERGED_GAP * first_gap:
-            return None
-    return None
+    def gap_after(step: _InteriorStep) -> float:
+        products = (s + step.length * step.s) * (z + step.length * step.z)
+        return comm.allreduce(float(products.sum())) / count
+
+    y = start.point.y
+    side = start.proposal
+    for _ in range(MOST_INTERIOR_STEPS):
+        if not LEAST_GAP * first_gap < gap < DIVERGED_GAP * first_gap:
+            break
+        predictor = newton_step(np.zeros(s.shape), again=False)
+        if predictor is None:
+            break
+        mu = gap * min(gap_after(predictor) / gap, 1.0) ** 3
+        step = newton_step(mu - predictor.s * predictor.z, again=True)
+        if step is None:
+            break
+        # Tapia's indicator: at an active bound the slack falls faster than the multiplier.
+        active = exists & (step.s * z < step.z * s)
+        previous_side = side
+        side = np.select([active[0] | programme.bounds.coincide, active[1]], [LOWER, UPPER], FREE)
+        gap = gap_after(step)
+        y = y + step.length * (step.y - y)
+        s = s + step.length * step.s
+        z = z + step.length * step.z
+        if gap <= CLOSED_GAP * first_gap and global_count(comm, side != previous_side) == 0:
+            break
+    return Centre(y, side, is_near_solution=gap < CLOSED_GAP * first_gap)

@@ -178,7 +178,7 @@ class _SQP:
         """Record a solve that proves no optimum, however small its residual. Returns whether to go on."""
         step = self._step_to(progress.point, system)
         above_tolerance = math.nextafter(self._monitor.tol, math.inf)
-        residual = max(step.change, progress.infeasibility, progress.point.correction, above_tolerance)
+        residual = max(step.change, progress.infeasibility, progress.point.error, above_tolerance)
         self._record(progress, step, residual)
         return self._verdict is None
 

@@ -26,6 +26,7 @@ FAILED_CORRECTION = 1e-3
 # much further than that, no mode has been left behind.
 CONTRACTED = 1e-6
 MOST_CONTRACTIONS = 5
+BLIND = 1e10  # an amplification this large is measured by a correction that is mostly rounding error
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,16 @@ class SaddlePoint:
     Attributes:
         multiplier: ∂L/∂y at the fixed and the penalised unknowns, and zero at the others.
         multiplier_rounding: a generous bound of its rounding error.
-        correction: the last correction of iterative refinement, relative to the state.
+        correction: the last correction of iterative refinement.
+        error: its size relative to the state, or 1 if the system is not solved.
     """
 
     y: np.ndarray
     restraints: Restraints
     multiplier: np.ndarray
     multiplier_rounding: np.ndarray
-    correction: float
+    correction: np.ndarray
+    error: float
 
 
 class SaddleSystem:
@@ -97,13 +100,16 @@ class SaddleSystem:
         if self._gradient is None:
             self._gradient = self.lagrangian.gradient(self._origin)
 
-    def solve(self, restraints: Restraints) -> SaddlePoint | None:
+    def solve(self, restraints: Restraints, same_matrix: bool = False) -> SaddlePoint | None:
         """The model's minimiser, or None if the system is singular or its solution is no minimum.
+
+        With `same_matrix`, the restraints differ from the last ones in their values alone.
 
         Raises:
             LinearSolveError: if a solver that the user has chosen fails.
         """
-        self._solver.factorise(self._matrix, restraints.fixed, self._scale, restraints.penalty)
+        if not same_matrix:
+            self._solver.factorise(self._matrix, restraints.fixed, self._scale, restraints.penalty)
         try:
             return self._refined(restraints)
         except LinearSolveError:
@@ -115,23 +121,29 @@ class SaddleSystem:
         """The relative error that the state of the latest solution has, from rounding and from the penalty.
 
         Refinement alone can miss an error in two ways. It cannot see what rounding has put into the residual
-        itself, so the response to such a perturbation is computed. And it understates an error along which
-        the factors are too stiff, so both figures are multiplied by that amplification.
+        itself, so the response to such a perturbation is added to its last correction. And it understates
+        an error e along which the factors Ã are too stiff: with E = I − Ã⁻¹A, the correction is
+        d = (I − E)e, so that ‖e‖ ≤ ‖d‖ + ‖(I − E)⁻¹‖ ‖Ed‖.
         """
-        lagrangian = self.lagrangian
+        restraints = point.restraints
         random = np.random.default_rng(self._comm.rank)
-        perturbation = UNIT_ROUNDOFF * self._cancelling_terms(point.y) * random.normal(size=lagrangian.size)
+        perturbation = UNIT_ROUNDOFF * self._cancelling_terms(point.y) * random.normal(size=len(point.y))
         # A penalised unknown is off its bound by multiplier/γ. This force would take it there.
-        perturbation -= np.where(point.restraints.penalty > 0, point.multiplier, 0)
+        perturbation -= np.where(restraints.penalty > 0, point.multiplier, 0)
         try:
-            response = lagrangian.state.apply(self._solver.correction(perturbation))
-            amplification = self._amplification(point.restraints, random)
+            correction = point.correction + self._solver.correction(perturbation)
+            error = self._relative(correction, point.y)
+            amplification = self._amplification(restraints, random)
+            if amplification > BLIND:
+                return 1.0
+            if amplification > 1:
+                left_over = correction + self._correction_of(correction, restraints)
+                error += self._relative(amplification * left_over, point.y)
         except LinearSolveError:
             if self._solver.is_default:
                 return 1.0
             raise
-        error = max(self.measure.relative(response, lagrangian.state_of(point.y)), point.correction)
-        return min(amplification * error, 1.0)
+        return min(max(error, point.error), 1.0)
 
     def _refined(self, restraints: Restraints) -> SaddlePoint | None:
         """A solve with the factors, and iterative refinement against the exact residual."""
@@ -172,7 +184,9 @@ class SaddleSystem:
         if not self._solver.is_default and not (solved and error <= FAILED_CORRECTION):
             raise LinearSolveError("the mixed method's solve is not accurate; check solver_parameters")
         multiplier = np.select([penalised, restraints.fixed], [-restraints.penalty * step, residual])
-        return SaddlePoint(y, restraints, multiplier, MULTIPLIER_ROUNDING * terms, error if solved else 1.0)
+        return SaddlePoint(
+            y, restraints, multiplier, MULTIPLIER_ROUNDING * terms, correction, error if solved else 1.0
+        )
 
     def _residual(self, base: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The model's gradient at base + step. A quadratic L is its own model."""
@@ -233,25 +247,29 @@ class SaddleSystem:
         )
 
     def _amplification(self, restraints: Restraints, random: np.random.Generator) -> float:
-        """By what factor an error z can exceed its correction Ã⁻¹Az, where Ã has been factorised.
+        """An estimate of ‖(I − E)⁻¹‖: by what factor an error can exceed its correction.
 
-        Refinement is run on a random error. Whatever it fails to remove shows that factor.
+        Refinement is run on a random error, which is the power method for E. With good factors one step
+        removes it. Otherwise what is left shows the factor.
         """
-        state = self.lagrangian.state
-        error = np.where(
-            self.lagrangian.is_dual | restraints.fixed, 0, random.normal(size=self.lagrangian.size)
-        )
-        size = first_size = self.measure.amplitude(state.apply(error))
+        lagrangian = self.lagrangian
+        error = np.where(lagrangian.is_dual | restraints.fixed, 0, random.normal(size=lagrangian.size))
+        size = first_size = self.measure.amplitude(lagrangian.state.apply(error))
         amplification = 1.0
         for _ in range(MOST_CONTRACTIONS):
-            if size <= CONTRACTED * first_size:
-                break
-            correction = self._solver.correction(self._action(error) + restraints.penalty * error)
-            seen = self.measure.amplitude(state.apply(correction))
-            amplification = max(amplification, size / max(seen, UNIT_ROUNDOFF * size))
+            correction = self._correction_of(error, restraints)
             error += correction
-            size = self.measure.amplitude(state.apply(error))
+            left = self.measure.amplitude(lagrangian.state.apply(error))
+            if left <= CONTRACTED * first_size:
+                break
+            seen = self.measure.amplitude(lagrangian.state.apply(correction))
+            amplification = max(amplification, size / max(seen, UNIT_ROUNDOFF * size))
+            size = left
         return amplification
+
+    def _correction_of(self, error: np.ndarray, restraints: Restraints) -> np.ndarray:
+        """−Ã⁻¹A·error: what one step of refinement does about that error."""
+        return self._solver.correction(self._action(error) + restraints.penalty * error)
 
     def _block_amplitudes(self, y: np.ndarray) -> np.ndarray:
         """Each entry of y, replaced by the largest magnitude in its block."""
