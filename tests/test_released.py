@@ -62,8 +62,9 @@ def test_a_problem_shows_what_it_was_given(problem):
 @pytest.mark.parametrize("robin", [False, True])
 def test_the_fields_keep_their_values(problem, method, robin):
     if robin:
-        problem, method = dataclasses.replace(problem, robin=0.1, control_norm="l2"), "reduced"
+        problem = dataclasses.replace(problem, robin=0.1, control_norm="l2")
     solution = dbc.solve(problem, method=method)
+    assert solution.method == method
     norms = [fd.norm(getattr(solution, name)) for name in FIELDS]
     assert [solution.cost, *norms] == pytest.approx(VALUES[robin], rel=1e-6)
     assert set(FIGURES.split()) <= set(solution.summary()) and solution.estimate is None

@@ -69,8 +69,8 @@ def test_problems_on_which_the_active_sets_wander(seed):
 
 def test_a_multiplier_at_the_level_of_rounding_still_releases_its_bound():
     """The reaction screens the sensor, so the control's gradient is tiny beside the adjoint there."""
-    keywords = {"reaction": lambda u: 4e3 * (u - 293), "control_norm": "l2", "lower": 273, "upper": 373}
-    problem = problem_on("square:24", None, lam=1e-18, measurements=[[0.5, 0.5, 294]], **keywords)
-    cold = dbc.solve(problem, method="mixed")
-    warm = dbc.solve(problem, method="mixed", initial=373)
-    assert cold.summary()["control_max"] < 373 and distance(warm, cold) < 1e-6
+    keywords = {"reaction": lambda u: 4e3 * u, "control_norm": "l2", "lower": 0}
+    problem = problem_on("square:24", None, lam=1e-16, measurements=[[0.5, 0.5, 1]], **keywords)
+    for initial in (None, 0):
+        solution = dbc.solve(problem, method="mixed", initial=initial)
+        assert solution.summary()["state_h1"] == pytest.approx(55.6897939, rel=1e-6)
