@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fem.memory import plain_memory_errors
 from ..fem.parallel import global_max
 from ..history import CONVERGED, INTERRUPTED, STALLED, UNDETERMINED, Monitor
 from ..model.model import Model
@@ -40,7 +39,6 @@ MOST_NUDGES = 10
 EQUALLY_GOOD = 1e-9  # a relative difference of costs or violations that does not rank two iterates
 
 
-@plain_memory_errors()
 def solve_mixed(
     model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
 ) -> Optimum:
