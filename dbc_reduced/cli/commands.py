@@ -65,8 +65,7 @@ def run(command_line: CommandLine, status_line: StatusLine) -> int:
     with recording_inputs() as inputs:
         settings = Settings(command_line, comm)
         try:
-            with interrupted_together(comm):
-                problem = _set_up(settings, inputs, comm)
+            problem = _set_up(settings, inputs, comm)
             outcome = _compute(problem, settings, status_line)
             _report(outcome, settings, inputs, status_line, comm)
         except InputError as error:
@@ -76,19 +75,27 @@ def run(command_line: CommandLine, status_line: StatusLine) -> int:
 
 def _set_up(settings: Settings, inputs: list[Path], comm: MPI.Comm) -> Problem:
     """Whatever can be refused is refused before the solve. `inputs` gains the files that are read."""
-    settings.check()
     folder = settings.folder
-    if folder is not None:
-        try:
-            require_writable(folder, comm)
-        except InputError as error:
-            raise InputError("out", f"{error.subject} {error.cause}") from None
+    with interrupted_together(comm):  # each of these blocks ends at a point where the ranks can stop
+        settings.check()
+        if folder is not None:
+            _require_writable(folder, comm)
     announce("reading the mesh and the data")
-    problem = settings.problem()
+    with interrupted_together(comm):
+        mesh = settings.mesh()
+    with interrupted_together(comm):
+        problem = settings.problem_on(mesh)
     if folder is not None:
         with failing_together(comm):
             require_spared(inputs, folder, names_for(problem, _PICTURE_OF_SERIES.get(settings.command)))
     return problem
+
+
+def _require_writable(folder: Path, comm: MPI.Comm) -> None:
+    try:
+        require_writable(folder, comm)
+    except InputError as error:
+        raise InputError("out", f"{error.subject} {error.cause}") from None
 
 
 def _compute(problem: Problem, settings: Settings, status_line: StatusLine) -> Outcome:

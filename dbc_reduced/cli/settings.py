@@ -99,16 +99,21 @@ class Settings:
         """The keywords for `solve`, or for the study that the subcommand runs."""
         return self._keywords(_OF_SOLVE)
 
-    def problem(self) -> Problem:
-        """Read the mesh, and pose the problem on it."""
-        keywords = self._keywords(_OF_PROBLEM)
-        name = keywords.get("equation", "poisson")
-        require_choice("equation", name, EQUATIONS)
-        equation = EQUATIONS[name]
-        degree = whole_number("degree", keywords.get("degree", equation.default_degree), 1, 3)
+    def mesh(self) -> fd.MeshGeometry:
+        """Read the mesh. The disk and the ball get cells of the elements' degree."""
+        degree = self._keywords(_OF_PROBLEM).get("degree", EQUATIONS[self._equation()].default_degree)
         tag_files = self.values.get("mesh-tags", [])
-        mesh = read_mesh(self.values["mesh"], degree=degree, tags=tag_files)
-        return Problem(mesh, lam=self.lams()[0], **keywords, **self._data_on(mesh, equation.has_vector_state))
+        return read_mesh(self.values["mesh"], degree=whole_number("degree", degree, 1, 3), tags=tag_files)
+
+    def problem_on(self, mesh: fd.MeshGeometry) -> Problem:
+        """The problem, with the first value of λ."""
+        data = self._data_on(mesh, EQUATIONS[self._equation()].has_vector_state)
+        return Problem(mesh, lam=self.lams()[0], **self._keywords(_OF_PROBLEM), **data)
+
+    def _equation(self) -> str:
+        name = self._keywords(_OF_PROBLEM).get("equation", "poisson")
+        require_choice("equation", name, EQUATIONS)
+        return name
 
     def _keywords(self, names: tuple[str, ...]) -> dict[str, Any]:
         given = [name for name in names if name in self.values]

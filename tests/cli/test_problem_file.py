@@ -1,6 +1,10 @@
+from pathlib import Path
+
 import pytest
 from helpers import TARGET
 from mesh_files import gmsh_text, grid, line_where, write
+
+import dbc_reduced as dbc
 
 TEXT = """# température
 mesh = "meshes/plate.msh"
@@ -76,3 +80,27 @@ def test_point_data_serve_as_a_datum(cli, tmp_path):
         cli(f"solve --target {t} --lam 1 --json --mesh", path).json["cost"] for t in ("field:T-1", "x+2*y-1")
     ]
     assert costs[0] == pytest.approx(costs[1])
+
+
+@pytest.mark.parametrize(
+    ("entry", "options", "expected"),
+    [
+        ('"meshes/a.xml"', [], ["meshes/a.xml"]),
+        ("['MESHES\\a.xml', 'b.xml']", [], ["meshes/a.xml", "b.xml"]),
+        ('"meshes/a.xml"', ["c.xml", "d.xml"], ["elsewhere/c.xml", "elsewhere/d.xml"]),
+    ],
+    ids=["one", "a list", "overridden"],
+)
+def test_files_of_tags_reach_the_reader(cli, folder, monkeypatch, entry, options, expected):
+    given = []
+
+    def read_mesh(source, degree, tags):
+        given.extend(Path(path).absolute() for path in tags)
+        return dbc.read_mesh(source, degree=degree)
+
+    (folder / "p.toml").write_text(f"mesh_tags = {entry}\n{TEXT}")
+    (folder / "elsewhere").mkdir()
+    monkeypatch.chdir(folder / "elsewhere")
+    monkeypatch.setattr("dbc_reduced.cli.settings.read_mesh", read_mesh)
+    assert cli("solve", folder / "p.toml", *(f"--mesh-tags={name}" for name in options)).status == 0
+    assert given == [folder / name for name in expected]
