@@ -11,7 +11,7 @@ from scipy.io import netcdf_file
 
 from dbc_reduced.fem.cells import SHAPES, facets_of
 from dbc_reduced.io.meshes.cleaning import clean
-from dbc_reduced.io.meshes.formats.choice import read_file
+from dbc_reduced.io.meshes.formats import read_file
 
 FACET = {"triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
 # From the manuals, counted from 1.

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ...errors import InputError, suggestion
 from ...fem.memory import require_room_for_mesh
@@ -15,8 +15,11 @@ from .building import build
 from .cleaning import clean
 from .contents import Block, BoundarySet, MeshFile
 
+HIGHEST_LEVEL = 99  # far beyond any memory; the count of cells stops here, so that it stays a float
 
-def _lshape(n: int, comm: Any) -> Any:
+
+def _lshape(n: int, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Three unit squares of n × n cells, each of which is cut into four triangles about its centre."""
     i, j = np.indices((2 * n, 2 * n)).reshape(2, -1)
     corner = (i * (2 * n + 1) + j)[(i < n) | (j >= n)]
     squares = corner[:, None] + [0, 2 * n + 1, 2 * n + 2, 1]
@@ -36,12 +39,14 @@ def _lshape(n: int, comm: Any) -> Any:
         [Block("triangle", 2, cells)],
         sets=[BoundarySet(name, points=np.flatnonzero(on_side)) for name, on_side in sides.items()],
     )
-    return build(clean(file), comm)[0]
+    return build(clean(file), comm).mesh
 
 
 @dataclass(frozen=True)
 class Family:
-    make: Callable[[int, Any], Any]
+    """The meshes of one name. `make` builds the one of a given size, and `cells` counts its cells."""
+
+    make: Callable[[int, MPI.Comm], fd.MeshGeometry]
     cells: Callable[[int], int]
     dimension: int
     round: bool = False  # its size is then a level, from 0
@@ -54,10 +59,10 @@ FAMILIES = {
     "cube": Family(lambda n, comm: fd.UnitCubeMesh(n, n, n, comm=comm), lambda n: 6 * n**3, 3),
     "lshape": Family(_lshape, lambda n: 12 * n**2, 2),
     "disk": Family(
-        lambda n, comm: fd.UnitDiskMesh(n, comm=comm), lambda n: 8 * 4 ** min(n, 99), 2, round=True
+        lambda n, comm: fd.UnitDiskMesh(n, comm=comm), lambda n: 8 * 4 ** min(n, HIGHEST_LEVEL), 2, round=True
     ),
     "ball": Family(
-        lambda n, comm: fd.UnitBallMesh(n, comm=comm), lambda n: 8 * 8 ** min(n, 99), 3, round=True
+        lambda n, comm: fd.UnitBallMesh(n, comm=comm), lambda n: 8 * 8 ** min(n, HIGHEST_LEVEL), 3, round=True
     ),
 }
 
@@ -67,7 +72,8 @@ def is_built_in(source: str) -> bool:
     return bool(re.fullmatch(r"\s*[A-Za-z-]{2,}\s*:[^/\\]*", source)) or source.lower() in FAMILIES
 
 
-def built_in(source: str, degree: int, comm: Any) -> Any:
+def built_in(source: str, degree: int, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Return the mesh of a name such as square:64. `degree` is that of the cells of a round one."""
     name, _, size = (part.strip() for part in source.lower().partition(":"))
     if name not in FAMILIES:
         raise InputError("mesh", f"{name!r} is not one of {', '.join(FAMILIES)}{suggestion(name, FAMILIES)}")

@@ -13,7 +13,6 @@ from mesh_spellings import FACET, SPELLINGS, Sample, centres, cleaned, exodus, f
 import dbc_reduced as dbc
 from dbc_reduced.fem.spaces import facet_nodes
 from dbc_reduced.fem.tags import select
-from dbc_reduced.io.meshes.contents import MeshFault
 
 INPUTS = ROOT / "tests/data/inputs"
 POINTS, CELLS = grid(2)
@@ -213,6 +212,6 @@ REFUSED = {
 def test_what_is_not_honoured_is_refused_by_name(tmp_path, cause, capfd):
     name, text = REFUSED[cause]
     (tmp_path / name).write_text(text)
-    with pytest.raises(MeshFault, match=cause):
-        cleaned(tmp_path / name)
+    with pytest.raises(dbc.InputError, match=cause):
+        dbc.read_mesh(tmp_path / name)
     assert capfd.readouterr() == ("", "")

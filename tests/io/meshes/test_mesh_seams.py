@@ -96,7 +96,7 @@ def test_two_ranks_read_seams_fields_and_their_own_output(tmp_path):
 TWO_RANKS = """
 import json, sys
 folder, tests = sys.argv[1:]
-sys.argv[1:], sys.path[:0] = [], [tests, f"{tests}/reading"]
+sys.argv[1:], sys.path[:0] = [], [tests, f"{tests}/io/meshes"]
 from test_mesh_seams import classes, dbc, fd, node_coordinates
 mesh = dbc.read_mesh(f"{folder}/a.msh")
 x = fd.Function(fd.FunctionSpace(mesh, "CG", 2), name="x")

@@ -1,1 +1,0 @@
-"""Gmsh 2.2 and 4.1, as text or binary."""

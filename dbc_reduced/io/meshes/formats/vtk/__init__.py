@@ -1,1 +1,0 @@
-"""VTK: legacy files, VTU, PVTU and PVD."""

@@ -1,1 +1,0 @@
-"""Whether the cells form one conforming mesh, judged by its boundary."""
