@@ -6,7 +6,9 @@ from firedrake import RectangleMesh, div, dx, grad, inner, sym
 
 import dbc_reduced as dbc
 
-SHEAR, LAME, WEIGHT = 400.0, 600.0, 1.0
+SHEAR = 400.0
+LAME = 600.0
+WEIGHT = 1.0
 
 
 def residual(u, v):
@@ -23,7 +25,8 @@ beam = dbc.Problem(
     control_on="right",
     lam=1e-4,
 )
-clamped, comparison = dbc.solve(replace(beam, lower=0, upper=0)), dbc.compare(beam)
+clamped = dbc.solve(replace(beam, lower=0, upper=0))
+comparison = dbc.compare(beam)
 print(comparison)
 for name, solution in (("clamped", clamped), ("moved", comparison.reduced)):
     print(f"end {name}: the displacement's L2 norm is {solution.summary()['state_l2']:.4f}")

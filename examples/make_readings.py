@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-COUNT, NOISE = 60, 0.2  # the standard deviation, in kelvin
+COUNT = 60
+NOISE = 0.2  # the standard deviation, in kelvin
 
 
 def temperature(x, y):

@@ -10,15 +10,20 @@ from scipy.spatial import Delaunay
 
 import dbc_reduced as dbc
 
-LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, np.array([0.2, 0.2]), 0.05
-MEAN_INFLOW, VISCOSITY = 0.2, 1e-3
+LENGTH = 2.2
+HEIGHT = 0.41
+CENTRE = np.array([0.2, 0.2])
+RADIUS = 0.05
+MEAN_INFLOW = 0.2
+VISCOSITY = 1e-3
 REFERENCE = {"drag": 5.57953523, "lift": 0.01061895, "pressure_difference": 0.11752017}
 TAGS = {"inlet": 1, "outlet": 2, "walls": 3, "cylinder": 4}
 
 
 def vertices(around):
     """Staggered rings on the cylinder, flatter towards it, inside a grid that widens downstream."""
-    turn, t = 2 * np.pi / around, np.linspace(0, 1, around // 4)
+    turn = 2 * np.pi / around
+    t = np.linspace(0, 1, around // 4)
     radii = RADIUS * np.exp((t + t**2) / 2)
     angles = turn * (np.arange(around) + np.arange(len(radii))[:, None] / 2)
     rings = (radii[:, None] * np.exp(1j * angles)).ravel()
@@ -37,7 +42,8 @@ def channel(around):
     cells = cells[(cells >= around).any(axis=1)]
     sides = np.sort(cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
     edges, edge_of, uses = np.unique(sides, axis=0, return_inverse=True, return_counts=True)
-    middles, curved = points[edges].mean(axis=1), (edges < around).all(axis=1)
+    middles = points[edges].mean(axis=1)
+    curved = (edges < around).all(axis=1)
     middles[curved] = CENTRE + (middles[curved] - CENTRE) / np.cos(np.pi / around)
 
     places = {"inlet": middles[:, 0] == 0, "outlet": middles[:, 0] == LENGTH, "cylinder": curved}

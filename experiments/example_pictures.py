@@ -37,7 +37,8 @@ def run(example, *more, pictures=()) -> dict:
             shutil.copy(Path(folder, f"{picture}.png"), chosen.out / f"{example}_{picture}.png")
         summary = json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
         solution = dbc.load(Path(folder, "solution.h5"))
-    figures, u = {key: summary[key] for key in ("tracking_cost", "pde_solves", "seconds")}, solution.state
+    figures = {key: summary[key] for key in ("tracking_cost", "pde_solves", "seconds")}
+    u = solution.state
     if solution.pressure is None:
         return figures | {"largest": u.dat.data_ro.max()}
     return figures | {

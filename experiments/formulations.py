@@ -18,8 +18,10 @@ def around_the_square(solution):
 
 def control_at(solution, lengths):
     """The control at these arc lengths, from its two moments on each facet. It may jump between facets."""
-    mesh, g = solution.state.function_space().mesh(), solution.control
-    (x, y), n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    mesh = solution.state.function_space().mesh()
+    g = solution.control
+    x, y = ufl.SpatialCoordinate(mesh)
+    n = ufl.FacetNormal(mesh)
     s = ufl.conditional(n[0] - n[1] > 0, x + y, 4 - x - y)
     v = TestFunction(FunctionSpace(mesh, "DG", 0))  # no cell has two facets on the boundary
     moments = np.array([assemble(f * v * ufl.ds).dat.data_ro for f in (1, s, g, g * s)])
@@ -56,7 +58,8 @@ def discretisation_rows(name, sizes, lam):
 chosen = options(__doc__, lam=1e-2)
 sizes = (4, 8, 32) if chosen.quick else (8, 16, 32, 64, 256)
 figure, (controls, errors) = panels(2)
-rows, shifts = [], []
+rows = []
+shifts = []
 for name, keywords in FORMULATIONS.items():
     posed = problems("square", sizes, paper_target, lam=chosen.lam, **keywords)
     dbc.solve(posed[0])  # compiles the kernels
@@ -70,7 +73,9 @@ for name, keywords in FORMULATIONS.items():
     [raised] = problems(
         "square", sizes[-2:-1], lambda mesh: paper_target(mesh) + 10, lam=chosen.lam, **keywords
     )
-    plain, raised, finest = study.solutions[-2], converged(dbc.solve(raised)), study.solutions[-1]
+    plain = study.solutions[-2]
+    raised = converged(dbc.solve(raised))
+    finest = study.solutions[-1]
     shifts.append(
         {
             "formulation": name,
@@ -91,7 +96,8 @@ save(figure, chosen.out / "formulations")
 figure, both = panels(2, xlabel="mesh size $h$")
 rows = []
 for name in DISCRETISATIONS:
-    rows += (ours := discretisation_rows(name, sizes, chosen.lam))
+    ours = discretisation_rows(name, sizes, chosen.lam)
+    rows += ours
     for axes, field in zip(both, ("control", "state"), strict=True):
         curve = [(1 / (2 * row["n"]), row[f"{field}_l2"]) for row in ours[:-1]]
         axes.loglog(*zip(*curve, strict=True), "o-", markersize=4, label=name)

@@ -27,7 +27,8 @@ def manufactured(equation, mesh, lam, degree=1):
     u = optimum(mesh)
     p = -lam * MU * ufl.SpatialCoordinate(mesh)[1] * u
     if equation == "own equation":
-        source, p = -div((1 + u**2) * grad(u)), p / (1 + u**2)
+        source = -div((1 + u**2) * grad(u))
+        p = p / (1 + u**2)
         keywords = {"equation": lambda w, v: (1 + w**2) * inner(grad(w), grad(v)) * dx - source * v * dx}
         load = -(1 + u**2) * div(grad(p))
     elif equation == "reaction":

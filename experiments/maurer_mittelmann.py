@@ -4,7 +4,8 @@ import numpy as np
 from common import converged, dbc, options, panels, report, save, ufl
 from scipy import optimize, sparse
 
-LAM, SOURCE = 0.01, 20
+LAM = 0.01
+SOURCE = 20
 EXAMPLES = {
     1: {"state_upper": 3.5, "lower": 0, "upper": 10},
     3: {"state_upper": 3.2, "lower": 1.6, "upper": 2.3},
@@ -25,14 +26,18 @@ def elements(n, bounds) -> dict:
 
 def five_point(n, bounds) -> dict:
     """By symmetry the four sides have one control, and the state is largest at the centre."""
-    inner, h = np.arange(1, n) / n, 1 / n
+    inner = np.arange(1, n) / n
+    h = 1 / n
     second = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n - 1, n - 1))
     solve = sparse.linalg.splu(sparse.kronsum(second, second, "csc")).solve
-    ends, along = np.isin(np.arange(1, n), (1, n - 1))[:, None], np.eye(n - 1)
+    ends = np.isin(np.arange(1, n), (1, n - 1))[:, None]
+    along = np.eye(n - 1)
     response = solve(np.kron(ends, along) + np.kron(along, ends))
     heated = solve(np.full(len(response), SOURCE * h**2))
-    wanted, centre = target(*np.meshgrid(inner, inner)).ravel() - heated, len(heated) // 2
-    hessian, load = h * response.T @ response + 4 * LAM * along, h * response.T @ wanted
+    wanted = target(*np.meshgrid(inner, inner)).ravel() - heated
+    centre = len(heated) // 2
+    hessian = h * response.T @ response + 4 * LAM * along
+    load = h * response.T @ wanted
     found = optimize.minimize(
         lambda g: (g @ hessian @ g / 2 - load @ g, hessian @ g - load),
         np.full(n - 1, bounds["lower"]),
@@ -52,7 +57,8 @@ figure, both = panels(2, xlabel="mesh size $h$", ylabel="cost $J$")
 rows = []
 for axes, (example, bounds) in zip(both, EXAMPLES.items(), strict=True):
     for scheme, sizes in ((elements, (16, 32, 64, 128)), (five_point, (50, 100, 200))):
-        sizes, name = sizes[:2] if chosen.quick else sizes, scheme.__name__.replace("_", "-")
+        sizes = sizes[:2] if chosen.quick else sizes
+        name = scheme.__name__.replace("_", "-")
         results = [scheme(n, bounds) for n in sizes]
         costs = np.array([result["cost"] for result in results])
         for n, result in zip(sizes, results, strict=True):

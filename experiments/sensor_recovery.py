@@ -20,11 +20,10 @@ steps = converged(dbc.sweep(problem, np.logspace(0, -5, 11)))
 
 nodes = DirichletBC(steps[0].state.function_space(), 0, "on_boundary").nodes
 x, y = mesh.coordinates.dat.data_ro[nodes].T
-length, true = (
-    np.where(x >= y, x + y, 4 - x - y),
-    runpy.run_path(EXAMPLES / "make_readings.py")["temperature"](x, y),
-)
-order, rows = np.argsort(length), []
+length = np.where(x >= y, x + y, 4 - x - y)
+true = runpy.run_path(EXAMPLES / "make_readings.py")["temperature"](x, y)
+order = np.argsort(length)
+rows = []
 figure, (edge, errors) = panels(2)
 edge.plot(length[order], true[order], "k", label="true")
 for count, step in enumerate(steps):

@@ -22,7 +22,8 @@ rows = []
 figure, pictures = panels(3, width=4.2, aspect="equal")
 for n in (8, 16) if chosen.quick else (16, 32, 64, 128):
     mesh = dbc.read_mesh(f"square:{n}")
-    points, cells = mesh.coordinates.dat.data_ro, mesh.coordinates.cell_node_map().values
+    points = mesh.coordinates.dat.data_ro
+    cells = mesh.coordinates.cell_node_map().values
     for axes, (name, keywords) in zip(pictures, limited(mesh).items(), strict=True):
         solution = converged(dbc.solve(dbc.Problem(mesh, lam=chosen.lam, **keywords)))
         state = solution.state.dat.data_ro

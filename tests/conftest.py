@@ -12,6 +12,30 @@ del sys.argv[1:]  # PETSc would read pytest's options as its own
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# `pytest -m quick` runs the tests whose IDs start like these. They need few kernels and no further process.
+QUICK = (
+    "tests/optimize/",
+    "tests/mixed/test_active_set.py",
+    "tests/io/test_expressions.py",
+    "tests/io/test_sensors.py",
+    "tests/io/meshes/test_mesh_formats.py",
+    "tests/test_docs.py::test_links",
+    "tests/test_problem.py",
+    "tests/test_reference_values.py::test_poisson",
+    "tests/test_reference_values.py::test_the_other_equations",
+)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "quick: a subset that takes under two minutes")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(QUICK):
+            item.add_marker("quick")
+
 
 @dataclass
 class Run:

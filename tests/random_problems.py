@@ -23,7 +23,8 @@ def square(n, size=1.0):
 def eigenvalues(n):
     """Of the discrete Dirichlet Laplacian."""
     space = fd.FunctionSpace(square(n), "CG", 1)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     inner = np.setdiff1d(np.arange(space.dim()), fd.DirichletBC(space, 0, "on_boundary").nodes)
     forms = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, u * v * fd.dx
     return linalg.eigvalsh(*(fd.assemble(form).M.values[np.ix_(inner, inner)] for form in forms))
@@ -32,7 +33,8 @@ def eigenvalues(n):
 class Dice:
     def __init__(self, seed, sizes=(6, 9, 14), unit=False):
         self.random = np.random.default_rng(seed)
-        self.n, self.size = self.pick(*sizes), self.pick(1e-6, 1e-3, 30.0, 1e4) if unit else 1.0
+        self.n = self.pick(*sizes)
+        self.size = self.pick(1e-6, 1e-3, 30.0, 1e4) if unit else 1.0
         self.mesh = square(self.n, self.size)
 
     def pick(self, *choices):
@@ -42,10 +44,12 @@ class Dice:
         return 10 ** self.random.uniform(least, most)
 
     def field(self, scale=1.0, offset=0.0):
-        a, phase = self.random.normal(size=(3, 3)), self.random.uniform(0, 6, 3)
+        a = self.random.normal(size=(3, 3))
+        phase = self.random.uniform(0, 6, 3)
 
         def formula(x, y):
-            x, y = x / self.size, y / self.size
+            x = x / self.size
+            y = y / self.size
             return (
                 offset
                 + scale
@@ -61,7 +65,8 @@ class Dice:
         return function
 
     def bounds(self):
-        lower, upper = -self.random.uniform(0, 0.5), self.random.uniform(0, 0.5)
+        lower = -self.random.uniform(0, 0.5)
+        upper = self.random.uniform(0, 0.5)
         return self.pick({}, {"lower": lower}, {"lower": lower, "upper": upper})
 
     def scalar(self, least_lam=-8):

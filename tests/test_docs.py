@@ -1,10 +1,13 @@
 """What the README, the docs and the examples tell users to run."""
 
+import ast
 import re
 
 import numpy as np
 import pytest
 from helpers import ROOT
+
+import dbc_reduced as dbc
 
 PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -62,6 +65,16 @@ def test_the_tutorial_on_the_two_methods(capfd):
         assert all(result.agree for result in results)
         assert all((result.mixed.pde_solves == 1) == (name == "no bound") for result in results)
         assert results[-1].reduced.pde_solves <= min(2 * results[0].reduced.pde_solves, 60)
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "experiments").rglob("*.py")), ids=lambda path: path.name)
+def test_the_names_that_an_experiment_takes_from_the_package_exist(script):
+    """Running them all would take too long."""
+    for node in ast.walk(ast.parse(script.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("dbc_reduced"):
+            exec(ast.unparse(node), {})
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "dbc":
+            assert hasattr(dbc, node.attr), node.attr
 
 
 def test_the_index_lists_every_experiment():

@@ -35,7 +35,8 @@ def solution(path, chosen, target, **bounds) -> None:
     comparison = dbc.compare(problem)
     if not comparison.agree:
         raise SystemExit(str(comparison))
-    points, triangles = problem.mesh.coordinates.dat.data_ro, problem.mesh.coordinates.cell_node_map().values
+    points = problem.mesh.coordinates.dat.data_ro
+    triangles = problem.mesh.coordinates.cell_node_map().values
     results = (comparison.reduced, comparison.mixed)
     states = np.concatenate([result.state.dat.data_ro for result in results])
     scale = Normalize(states.min(), states.max())  # one for both panels, in colour and in height

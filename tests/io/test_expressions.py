@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import dbc_reduced as dbc
 from dbc_reduced.io.expressions import parse_expression
 
-X, Y = 0.3, 0.8
+X = 0.3
+Y = 0.8
 
 
 def value(text):
