@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import firedrake as fd
-from helpers import TARGET, problem_on
+from helpers import ROOT, TARGET, problem_on
 
 import dbc_reduced as dbc
 from dbc_reduced.cli import settings
@@ -15,6 +15,7 @@ from dbc_reduced.cli.main import main
 from dbc_reduced.fem import parallel
 
 comm = fd.COMM_WORLD
+INPUTS = ROOT / "tests/data/inputs"
 SOLVE = f"solve --mesh square:4 {TARGET} --lam 1e-2 --json".split()
 
 
@@ -70,6 +71,18 @@ def interrupt():
     signal.raise_signal(signal.SIGINT)
 
 
+def calling_once(action):
+    """A reaction that calls the action on rank 1, the first time that it is itself called."""
+    pending = [action] if comm.rank == 1 else []
+
+    def reaction(u):
+        if pending:
+            pending.pop()()
+        return u
+
+    return reaction
+
+
 def run_out_of_memory():
     raise MemoryError
 
@@ -81,8 +94,11 @@ met = {
     "callback as on one rank": stopped_by_its_callback(comm) == stopped_by_its_callback(fd.COMM_SELF),
     "warnings": [
         with_warnings_as_errors(lambda: parallel.warn_together(comm, "coarse", dbc.MeshWarning)),
+        with_warnings_as_errors(lambda: problem_on(advection=(1000, 0))),
+        with_warnings_as_errors(lambda: problem_on(dbc.read_mesh(INPUTS / "periodic_41.msh"))),
     ],
     "interrupted": [command_with(interrupt, rank) for rank in (0, 1)],
+    "interrupted in Problem": outcome_of(lambda: problem_on(reaction=calling_once(interrupt)).lam),
     "input in the way": main([*SOLVE, "--measurements", str(folder / "history.csv"), "--out", str(folder)]),
 }
 everything = comm.gather(met)

@@ -57,6 +57,7 @@ def test_no_rank_is_left_waiting(tmp_path):
         "not swallowed": "StopIteration",
         "callback as on one rank": True,
         "interrupted": [130, 130],
+        "interrupted in Problem": "KeyboardInterrupt",
         "input in the way": 2,
     }
     # At last one rank runs out of memory, while the other waits for it.

@@ -90,6 +90,7 @@ def _as_failure(error: BaseException) -> _Failure | None:
 def _out_of_memory_message(error: BaseException) -> str:
     """Our own errors and NumPy's say what did not fit. The other libraries give only a trace."""
     detail = str(error).partition("\n")[0] if isinstance(error, MemoryError) else ""
+    detail = detail.replace("out of memory", "memory ran out")
     if "memory ran out" in detail:
         return detail
     if detail:

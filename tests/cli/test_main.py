@@ -107,6 +107,7 @@ def raised_from(error, cause):
         ("dbc_reduced.cli.settings.read_mesh", MemoryError()),
         ("dbc_reduced.cli.settings.Problem", PETSc.Error(55)),
         ("dbc_reduced.cli.commands.solve", MemoryError("Unable to allocate 8 GiB\nfor an array")),
+        ("dbc_reduced.cli.commands.solve", MemoryError("out of memory; use a coarser mesh")),
         ("dbc_reduced.cli.commands.solve", raised_from(PETSc.Error(101), MemoryError())),
         (
             "dbc_reduced.cli.commands.solve",
@@ -124,7 +125,7 @@ def test_running_out_of_memory_says_so_in_one_line(cli, tmp_path, monkeypatch, p
     monkeypatch.setattr(place, fail)
     run = cli(f"solve {PROBLEM} --out", tmp_path)
     assert (run.status, run.err.count("\n"), run.err.count("memory ran out")) == (1, 1, 1)
-    assert not list(tmp_path.iterdir())
+    assert "out of memory" not in run.err and not list(tmp_path.iterdir())
 
 
 def test_another_error_of_petsc_is_not_taken_for_memory(cli, monkeypatch):
