@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .io.saved.checkpoint import load
     from .methods import solve
     from .problem import Problem
-    from .reduced.functional import reduced_functional
+    from .reduced.tape import reduced_functional
     from .solution import Solution
     from .studies.adaptivity import adapt
     from .studies.comparison import compare
@@ -48,7 +48,7 @@ _HOMES = {
     "load": ".io.saved.checkpoint",
     "read_field": ".io.meshes.reading",
     "read_mesh": ".io.meshes.reading",
-    "reduced_functional": ".reduced.functional",
+    "reduced_functional": ".reduced.tape",
     "solve": ".methods",
     "sweep": ".studies.sweeps",
 }

@@ -26,7 +26,6 @@ class Support(Enum):
     POINTWISE = "∫ c δu², with a weight c that its action on 1 reveals"
     CELLS = "any integral over cells"
     FACETS = "any integral over facets"
-    SCATTERED = "at single points"
     ANYWHERE = "not known"
 
 
@@ -62,9 +61,29 @@ class Term(ABC):
             diagonal += weight * matrix.getDiagonal().array
         return diagonal
 
+
+class PointTerm(Term):
+    """The function ½ Σ wᵢ (u(xᵢ) − dᵢ)², over `count` sensors."""
+
+    quadratic = True
+    convex = True
+    count: int
+
+    @abstractmethod
+    def observed(self, x: np.ndarray) -> np.ndarray:
+        """Return √wᵢ u(xᵢ) for all sensors, on every rank."""
+
+    @abstractmethod
+    def observation(self, sensor: int) -> np.ndarray:
+        """Return the gradient of √wᵢ u(xᵢ). The Hessian is the sum of the outer products of these."""
+
+    @abstractmethod
+    def nearest_first(self, points: np.ndarray) -> np.ndarray:
+        """Return the sensors' numbers, sorted by their distance from the nearest of the points."""
+
+    @abstractmethod
     def density(self, points: np.ndarray) -> np.ndarray | float:
-        """Return a weight c for which ∫ c δu² resembles a scattered Hessian near these boundary points."""
-        return 0.0
+        """Return a weight c for which ∫ c δu² resembles the Hessian near these boundary points."""
 
 
 class Sum(Term):

@@ -1,1 +1,1 @@
-"""Bound-constrained minimisation on plain arrays. Nothing here imports Firedrake."""
+"""Minimisation on arrays alone. `search.minimise` is the entry, and `error_bound` decides "converged"."""

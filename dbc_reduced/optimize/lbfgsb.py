@@ -1,76 +1,107 @@
-"""SciPy's L-BFGS-B on the cost itself, restarted so that rounding cannot stall it."""
+"""SciPy's L-BFGS-B on the cost itself, in rounds that are scaled so that rounding cannot stall them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from .box import cost_change
-from .limits import Limits
-from .task import Task
+from .interface import Box, Point, ReducedFunctional
+from .line_search import cost_change
+from .working_set import WorkingSet
 
-ROUND_REDUCTION, LIMITED_REDUCTION = 1e-6, 1e-3
-STIFFNESS = 30.0
-
-
-def minimise(task: Task) -> None:
-    """Iterate until `task.accept` raises. Returns when a round makes no step."""
-    while _round(task):
-        pass
+MOST_ROUNDS = 6
+REDUCTION = 1e-6  # of the gradient in one round
+REDUCTION_WITH_CONSTRAINTS = 1e-2  # their multipliers change between the rounds
+PENALTY = 30.0  # of the augmented Lagrangian, against the Hessian's diagonal
+WINDOW = 100  # iterations, in which it must gain a digit
 
 
-def _round(task: Task) -> bool:
-    """Minimise J − J(start), with steps and values scaled to order one.
+def is_slow(estimates: Sequence[float]) -> bool:
+    return len(estimates) > WINDOW and min(estimates[-WINDOW:]) > min(estimates[:-WINDOW]) / 10
 
-    Further limits join in an augmented Lagrangian, and a step of the model then brings the point onto them.
+
+class Round:
+    """Minimises J − J(start), in variables z that make the step and its gain of order one.
+
+    The constraints, as they are linearised at the start, join in an augmented Lagrangian.
     """
-    start, limits, diagonal = task.iterate, task.limits, task.model.metric.diagonal
-    root = np.sqrt(diagonal)
-    size = float(np.linalg.norm(task.box.projected_gradient(start, diagonal) / root))
-    size = max(size, limits.values.max(initial=0))
-    if size == 0:
-        return False
-    unit = size / root
-    steps = task.box.steps_from(start.x, unit)
-    iterate = trial = start
-    iterate_value = trial_value = 0.0
 
-    def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal trial, trial_value
-        trial = task.evaluate(task.box.move(start.x, z, unit)) if z.any() else start
-        if not trial.finite:  # a high wall makes the line search step back
-            return iterate_value + 1, np.zeros_like(z)
-        trial_value = iterate_value + cost_change(iterate, trial, task.quadratic) / size / size
-        extra, push = _augmentation(limits, unit * z)
-        return trial_value + extra / size / size, (trial.gradient + push) / (size * root)
+    def __init__(
+        self,
+        functional: ReducedFunctional,
+        box: Box,
+        start: Point,
+        constraints: WorkingSet,
+        diagonal: np.ndarray,
+    ) -> None:
+        self._functional = functional
+        self._box = box
+        self._start = start
+        self._constraints = constraints
+        self._root = np.sqrt(diagonal)
+        squares = ((constraints.rows / self._root) ** 2).sum(axis=1)
+        self._weights = PENALTY / np.where(squares > 0, squares, np.inf)
 
-    def accept(_: np.ndarray) -> None:
-        nonlocal iterate, iterate_value
-        if trial.finite and (trial_value < iterate_value or len(limits)):
-            iterate, iterate_value = trial, trial_value
-            if not len(limits):
-                task.accept()
-                if len(task.limits):
-                    raise StopIteration
+    def constraints_at(self, x: np.ndarray) -> WorkingSet:
+        """With the multipliers μ + σc of Hestenes and Powell, which are not negative for inequalities."""
+        moved = self._constraints.after(x - self._start.x)
+        least = np.where(moved.equalities, -np.inf, 0)
+        return replace(moved, multipliers=np.maximum(moved.multipliers + self._weights * moved.values, least))
 
-    reduction = LIMITED_REDUCTION if len(limits) else ROUND_REDUCTION
-    minimize(
-        value_and_gradient,
-        np.zeros_like(start.x),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(steps.lower, steps.upper),
-        callback=accept,
-        options={"gtol": reduction / np.sqrt(len(root)), "ftol": 0, "maxcor": 30},
-    )
-    if len(limits):
-        task.evaluate(iterate.x)
-        if not task.evaluate(task.correction()).finite:
-            return False
-        task.accept()
-    return iterate is not start or len(limits) > 0
+    def minimise(self, quadratic: bool, goes_on: Callable[[Point], bool]) -> bool:
+        """Show each new iterate to `goes_on`. Returns False if that has ended the round."""
+        start = self._start
+        iterate = self._augmented(start)
+        downhill = self._box.steps_from(start.x, 1 / self._root).clip(-iterate.gradient / self._root)
+        size = float(np.linalg.norm(downhill))
+        if size == 0:
+            return True
+        unit = size / self._root
+        trial = start
+        iterate_value = trial_value = 0.0
+        is_wanted = True
+        interruption: StopIteration | None = None
 
+        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal trial, trial_value
+            trial = self._functional.evaluate(self._box.move(start.x, z, unit), True) if z.any() else start
+            if not trial.finite:  # a high wall makes the line search step back
+                return iterate_value + 1, np.zeros_like(z)
+            augmented = self._augmented(trial)
+            trial_value = iterate_value + cost_change(iterate, augmented, quadratic) / size / size
+            return trial_value, augmented.gradient / (size * self._root)
 
-def _augmentation(limits: Limits, step: np.ndarray) -> tuple[float, np.ndarray]:
-    """What the augmented Lagrangian adds to the Lagrangian."""
-    penalty, push = limits.penalty(step, STIFFNESS)
-    pull = limits.multipliers @ limits.rows
-    return penalty - pull @ step, push - pull
+        def accept(_: np.ndarray) -> None:
+            nonlocal iterate, iterate_value, is_wanted, interruption
+            if trial.finite and trial_value < iterate_value:
+                iterate = self._augmented(trial)
+                iterate_value = trial_value
+                try:
+                    is_wanted = goes_on(trial)
+                except StopIteration as error:  # from the user's callback; SciPy would swallow it
+                    interruption = error
+                if interruption is not None or not is_wanted:
+                    raise StopIteration  # SciPy's only way to be stopped
+
+        steps = self._box.steps_from(start.x, unit)
+        reduction = REDUCTION_WITH_CONSTRAINTS if len(self._constraints) else REDUCTION
+        minimize(
+            value_and_gradient,
+            np.zeros_like(start.x),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(steps.lower, steps.upper),
+            callback=accept,
+            options={"gtol": reduction / np.sqrt(len(unit)), "ftol": 0, "maxcor": 30},
+        )
+        if interruption is not None:
+            raise interruption
+        return is_wanted
+
+    def _augmented(self, point: Point) -> Point:
+        """J + Σ μ̂²/2σ up to a constant, where μ̂ are the multipliers at the point."""
+        constraints = self.constraints_at(point.x)
+        compliances = 1 / np.where(self._weights > 0, self._weights, np.inf)
+        cost = point.cost + compliances @ constraints.multipliers**2 / 2
+        return replace(point, cost=cost, gradient=point.gradient + constraints.multipliers @ constraints.rows)

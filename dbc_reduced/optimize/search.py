@@ -1,154 +1,392 @@
-"""The loop around an optimiser: measures the KKT residual of each iterate and decides when to stop."""
+"""The search for the optimum, in up to three stages.
+
+1. Only with `optimizer="lbfgsb"`: SciPy's L-BFGS-B on the cost itself, as long as it makes headway.
+2. A preconditioned quasi-Newton method, until its model sees little left to gain. With constraints it is
+   sequential quadratic programming (Nocedal and Wright 2006, chapter 18).
+3. Newton's method, until the error bound meets the tolerance. Mostly that holds at once.
+
+Stages 1 and 2 report estimates above the tolerance. Only stage 3 can report a residual that meets it.
+"""
 
 from collections.abc import Callable
-from copy import copy
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import lbfgsb, preconditioned, second_order
-from .box import Box, Point, cost_change
-from .descent import Descent
-from .metric import Metric
-from .nodal_metric import Curvature
-from .quasi_newton import Model
-from .task import FullOracle
+from . import lbfgsb
+from .error_bound import Assessment, ErrorBound
+from .interface import Box, Multipliers, Point, ReducedFunctional, Structure
+from .line_search import ARMIJO, MOST_TRIALS, cost_change, shortened
+from .quadratic_program import Step, model_step
+from .quasi_newton import QuasiNewton
+from .working_set import WorkingSet
 
-OPTIMIZERS = {"preconditioned": preconditioned.minimise, "lbfgsb": lbfgsb.minimise}
-PATIENCE = 60  # iterations that improve neither the residual nor the cost
-CHECKS = 4  # by Newton steps, in one search
-SURE = 30  # a model that expects this much less than the tolerance has nothing more to say
+OPTIMIZERS = ("preconditioned", "lbfgsb")
+
+MARGIN = 30  # the residual is the error bound over this; the promise is 100 times the tolerance
+NEAR = 2  # tolerances: an estimate below this is worth a bound
+MOVED = 0.01  # of the control: then the state's norm and the objective's curvature are read again
+PATIENCE = 60  # iterations without a better cost or estimate
+NOISY = 1e-5  # below this estimate, rounding may be what stops progress
+PATIENCE_WITH_NOISE = 6
+CORRECTIONS = 3
+FRUITLESS_NEWTON_STEPS = 3
+FEW_SENSORS = 50  # their rows cost less than learning them would
+SENSOR_RANK = 10  # m scattered sensors tell about this many times √m boundary modes apart
+
+Record = Callable[[float, float, int], str | None]
 
 
 @dataclass(frozen=True)
-class Structure:
-    """What the search may rely on."""
+class Result:
+    """The last iterate. `message` is that of `record`, or None if the search itself has given up."""
 
-    quadratic: bool
-    convex: bool
-    linear_limits: bool
-
-
-class _Finished(Exception):
-    pass
+    x: np.ndarray
+    multipliers: Multipliers
+    message: str | None
+    is_undetermined: bool = False  # by rounding
 
 
-class _Jump(Exception):
-    """The search goes on from the last evaluated point."""
+def minimise(
+    functional: ReducedFunctional,
+    structure: Structure,
+    box: Box,
+    start: Point,
+    record: Record,
+    optimizer: str,
+    tol: float,
+) -> Result:
+    """Minimise the functional over the box, from a finite point in it.
+
+    `record` gets the cost, the residual and the number of active bounds of each iterate, and returns a
+    reason to stop or None. Raises `Infeasible` if the constraints cannot be met.
+    """
+    search = _Search(functional, structure, box, start, record, tol)
+    result = search.by_lbfgsb() if optimizer == "lbfgsb" else None
+    while result is None:
+        result = search.by_quasi_newton() or search.by_newton()
+    return result
 
 
-class Search:
+class _Progress:
+    """Counts the iterations since the cost or the estimate was last the best so far."""
+
+    def __init__(self) -> None:
+        self.idle = 0
+        self.best_estimate = np.inf
+        self._best_cost = np.inf
+
+    def note(self, cost: float, estimate: float) -> None:
+        improved = estimate < self.best_estimate or cost < self._best_cost - 1e-13 * abs(cost)
+        self.idle = 0 if improved else self.idle + 1
+        self.best_estimate = min(self.best_estimate, estimate)
+        self._best_cost = min(self._best_cost, cost)
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle >= (PATIENCE_WITH_NOISE if self.best_estimate < NOISY else PATIENCE)
+
+
+class _Search:
+    """The iterate, with its constraints and its model. A stage returns None to hand over to the next."""
+
     def __init__(
         self,
-        oracle: FullOracle,
-        box: Box,
+        functional: ReducedFunctional,
         structure: Structure,
-        metric_for: Callable[[Curvature], Metric],
+        box: Box,
+        start: Point,
+        record: Record,
         tol: float,
     ) -> None:
-        self._oracle, self._structure, self._tol = oracle, structure, tol
-        self._metric_for = metric_for
-        model = Model(metric_for(oracle.curvature()), structure.quadratic)
-        # Conjugate steps multiply the errors of rough solves, unless the metric is sure of its curvature.
-        if not structure.quadratic or model.metric.curvature.certain > 0:
-            oracle.roughen(structure.quadratic)
-        self.descent = Descent(oracle, box, model, structure.linear_limits, self._judge, self._renewed)
-        self._verdict: str | None = None
-        self._best_cost = self._best_residual = np.inf
-        self._best_model, self._idle, self._checks = model, 0, 0
+        self._functional = functional
+        self._structure = structure
+        self._box = box
+        self._record = record
+        self._tol = tol
+        self._exact = False  # whether linear solves must be finished
+        self._is_noisy = False  # whether differences of gradients have begun to show rounding
+        self._radius = np.inf  # the longest step, in the maximum norm
+        self._constraints = WorkingSet.empty(len(start.x))
+        self._model = self._new_model(start.x, np.empty((0, len(start.x))))
+        self._steps_with_rows = 0
+        self._probed_at = start.x
+        self._norm = functional.error_norm(start.x)
+        self._least_cost = np.inf  # at any Newton step
+        self._shortest_newton_step = np.inf
+        self._fruitless = 0
+        self._accept(start)
 
-    def run(self, optimizer: str, start: Point) -> str | None:
-        """Minimise from the evaluated point `start`. Returns the oracle's verdict, or None on a stall.
+    def by_lbfgsb(self) -> Result | None:
+        """Rounds of L-BFGS-B, with the constraints in an augmented Lagrangian."""
+        self._evaluate_exactly()
+        estimates: list[float] = []
+        result = None
 
-        The oracle's last evaluation is then that of the final iterate, with its multipliers.
-        """
-        descent = self.descent
-        resume: Callable[[], None] = partial(descent.start, start)
-        while True:
-            try:
-                resume()
-                OPTIMIZERS[optimizer](descent)
-                self._return_to_iterate()
-                self._judge(descent, stalled=True)
-            except _Jump:
-                resume = descent.accept
-            except _Finished:
+        def goes_on(point: Point) -> bool:
+            nonlocal result
+            self._move_to(point)
+            gradient = (
+                self._constraints.moved(self._functional, point.x, linear=True).lagrangian(point).gradient
+            )
+            free = ~self._box.binding(point.x, gradient)
+            estimates.append(self._guess(free * self._model.approximate_inverse(free * gradient)))
+            if estimates[-1] <= NEAR * self._tol or lbfgsb.is_slow(estimates):
+                return False
+            result = self._report(estimates[-1])
+            return result is None
+
+        is_running = goes_on(self._point)
+        for _ in range(lbfgsb.MOST_ROUNDS):
+            if not is_running:
                 break
-        self._return_to_iterate()
-        if self._oracle.sharpen():
-            descent.evaluate(descent.point.x)
-        self._oracle.weigh(descent.working_set.keys, descent.working_set.multipliers)
-        return self._verdict
+            start = self._point
+            run = lbfgsb.Round(self._functional, self._box, start, self._constraints, self._model.diagonal)
+            is_running = run.minimise(self._structure.quadratic, goes_on) and self._point is not start
+            self._constraints = run.constraints_at(self._point.x)
+            if result is None:
+                self._accept(self._point)
+        return result
 
-    def _renewed(self, metric: Metric) -> Metric:
-        curvature = self._oracle.curvature()
-        return self._metric_for(curvature) if curvature.differs_from(metric.curvature) else metric
+    def by_quasi_newton(self) -> Result | None:
+        progress = _Progress()
+        while True:
+            self._buy_sensor_rows(progress.best_estimate)
+            step = self._proposal()
+            while self._is_missing_constraints and self._watches_more(step):
+                step = self._proposal()
+            estimate = max(self._guess(step.x), self._constraints.defect())
+            progress.note(self._point.cost, estimate)
+            if not self._point.exact and (progress.idle > 2 or self._is_noisy):
+                self._evaluate_exactly()
+                self._model.forget()
+                self._is_noisy = False
+                continue
+            if estimate <= NEAR * self._tol or progress.has_stalled or self._is_noisy:
+                return None
+            result = self._report(estimate)
+            if result is not None:
+                return result
+            if not self._take_step(step):
+                if not self._is_noisy:
+                    self._model.forget()
+                return None
 
-    def _return_to_iterate(self) -> None:
-        if self.descent.evaluated is not self.descent.point:
-            self._oracle.evaluate(self.descent.point.x)
-            self.descent.evaluated = self.descent.point
+    def by_newton(self) -> Result | None:
+        self._evaluate_exactly()
+        while True:
+            found = self._assessment()
+            self._constraints = found.constraints
+            # The bound is relative to this state, and the optimum's may be smaller by as much.
+            error = found.bound / (1 - found.bound) if found.bound < 1 else np.inf
+            result = self._report(min(error / MARGIN, 1.0))
+            if result is not None:
+                return result
+            before = self._point
+            self._least_cost = min(self._least_cost, before.cost)
+            is_local = self._structure.quadratic or found.step_size < MOVED
+            is_flat = not (found.is_saddle or np.isfinite(found.step_size))
+            self._fruitless += not found.step_size < self._shortest_newton_step / 2
+            self._shortest_newton_step = min(self._shortest_newton_step, found.step_size)
+            if is_flat or self._fruitless >= FRUITLESS_NEWTON_STEPS or not self._take_newton_step(found):
+                is_undetermined = is_flat or (is_local and found.is_resolved and not found.is_saddle)
+                return Result(before.x, found.constraints.by_constraint, None, is_undetermined)
+            if found.step_size > MOVED and self._point.cost < self._least_cost - 1e-6 * abs(self._point.cost):
+                self._least_cost = self._point.cost  # that was far from the end, so stage 2 goes on
+                self._fruitless = 0
+                self._shortest_newton_step = np.inf
+                self._is_noisy = False
+                return None
 
-    def _judge(self, descent: Descent, stalled: bool = False) -> None:
-        point, (expected, bound) = descent.point, descent.errors(self._tol)
-        residual, step = max(expected, bound), None
-        improved = residual < self._best_residual or point.cost < self._best_cost - 1e-13 * abs(point.cost)
-        self._idle = 0 if improved else self._idle + 1
-        if residual < self._best_residual:  # later pairs may hold only rounding
-            self._best_residual, self._best_model = residual, copy(descent.model)
-        self._best_cost = min(self._best_cost, point.cost)
-        stalled |= self._idle > PATIENCE
-
-        # Rounding in the gradient can keep the residual high at the optimum itself.
-        doubtful = (
-            expected <= self._tol / SURE or stalled or (self._best_residual < 1e-4 and self._idle >= 10)
+    def _assessment(self) -> Assessment:
+        x = self._point.x
+        self._norm = self._functional.error_norm(x)
+        bound = ErrorBound(
+            self._functional,
+            self._structure,
+            self._point,
+            self._box,
+            self._constraints,
+            self._model,
+            self._norm,
         )
-        if (residual <= self._tol or doubtful or self._idle > 2) and self._oracle.sharpen():
-            descent.evaluate(point.x)  # no verdict rests on a rough solve
-            if residual > self._tol and descent.quadratic:
-                descent.model.forget()
-            self._idle, self._best_residual = 0, np.inf
-            raise _Jump
-        if residual > self._tol and doubtful and self._checks < CHECKS + stalled:
-            self._checks, self._idle = self._checks + 1, 0
-            model = Model(descent.model.metric, True)
-            if descent.quadratic and self._checks % 2 and not stalled:
-                model = copy(self._best_model)
-            step, rest = second_order.newton_step(descent, self._oracle, model, self._tol)
-            residual = min(residual, max(descent.distance(step) + rest, descent.working_set.defect()))
-            if descent.quadratic:
-                descent.model = model
-        jump = (
-            None
-            if step is None or residual <= self._tol or not step.any()
-            else descent.box.move(point.x, step, 1.0)
-        )
-        if (
-            residual <= self._tol
-            and not self._structure.convex
-            and (jump := self._off_the_saddle(descent)) is not None
-        ):
-            residual = descent.distance(jump - point.x)
-            descent.model.forget()
+        found = bound.assess(MARGIN * self._tol / (1 + MARGIN * self._tol), thorough=self._fruitless > 0)
+        if self._structure.quadratic:
+            self._model = QuasiNewton(bound.model, bound.model.rows, quadratic=True)
+        return found
 
-        active = np.count_nonzero((point.x <= descent.box.lower) | (point.x >= descent.box.upper))
-        self._verdict = self._oracle.record(point.cost, residual, int(active))
-        if self._verdict is None and jump is not None and descent.evaluate(jump).finite:
-            raise _Jump
-        if self._verdict is not None or stalled:
-            raise _Finished
-        self._return_to_iterate()
+    def _report(self, residual: float) -> Result | None:
+        x = self._point.x
+        message = self._record(self._point.cost, residual, int(np.count_nonzero(~self._box.inside(x))))
+        return None if message is None else Result(x, self._constraints.by_constraint, message)
 
-    def _off_the_saddle(self, descent: Descent) -> np.ndarray | None:
-        """A point of lower cost nearby, if the stationary point is no minimum."""
-        if (direction := second_order.downhill_direction(descent, self._oracle)) is None:
-            return None
-        here = descent.iterate
-        direction *= (abs(here.x).max() or 1.0) / abs(direction).max()
-        for length in (1e-1, 1e-2, 1e-3, 1e-4):
-            trial = descent.evaluate(descent.box.clip(here.x + length * direction))
-            if cost_change(here, trial, descent.quadratic) < 0:
-                return trial.x
-        self._return_to_iterate()
+    def _proposal(self) -> Step:
+        """The model's step from the iterate. It also renews the multipliers."""
+        constraints = self._constraints
+        gradient = constraints.lagrangian(self._point).gradient
+        steps = self._box.steps_from(self._point.x)
+        step = model_step(self._model, gradient, steps, constraints)
+        worst = constraints.values.max(initial=0)
+        missed = constraints.after(step.x).values > np.maximum(1e-4 * worst, 1e-9 * constraints.scales)
+        if worst > 0 and missed.any():
+            step = model_step(
+                self._model, gradient, steps, constraints.relaxed(steps, self._structure.linear)
+            )
+        self._constraints = replace(constraints, multipliers=constraints.multipliers + step.multipliers)
+        return step
+
+    def _watches_more(self, step: Step) -> bool:
+        """Add any constraints that a step would violate. One solve finds them, and a step takes two."""
+        x = self._point.x
+        violated = self._functional.state_change(
+            x, step.x, self._norm, self._constraints.constraints
+        ).violated
+        self._constraints = self._constraints.extended(self._functional, x, violated)
+        return len(violated) > 0
+
+    def _take_step(self, step: Step) -> bool:
+        """A backtracking line search on the Lagrangian. Returns False if no step lowers it."""
+        quadratic = self._structure.quadratic
+        x = self._point.x
+        has_curved_valley = len(self._model.rows) > 0 and not self._structure.linear
+        readings = self._functional.sensor_values(x, len(self._model.rows)) if has_curved_valley else None
+        length = abs(step.x).max()
+        trial_x = self._box.move(x, step.x if length <= self._radius else step.x * (self._radius / length))
+        for _ in range(MOST_TRIALS):
+            here = self._constraints.lagrangian(self._point)
+            s = trial_x - x
+            if not here.gradient @ s < 0:
+                return False
+            trial = self._functional.evaluate(trial_x, self._exact)
+            there = self._lagrangian_at(trial)
+            change = cost_change(here, there, quadratic)
+            wanted = ARMIJO * (here.gradient @ s)
+            if readings is not None and trial.finite and not change <= wanted:
+                trial = self._corrected(trial, readings + self._model.rows @ s, wanted) or trial
+                there = self._lagrangian_at(trial)
+                change = cost_change(here, there, quadratic)
+            self._is_noisy = trial.finite and self._model.is_noisy(s, there.gradient - here.gradient)
+            if change <= wanted:
+                if not self._is_noisy:
+                    seen = None
+                    if readings is not None:  # as in the Gauss–Newton method, R follows the iterate
+                        seen = self._functional.sensor_values(trial.x, len(readings)) - readings
+                        self._model.rows = self._functional.sensor_rows(trial.x, 0, len(readings))
+                    self._model.learn(trial.x - x, there.gradient - here.gradient, seen)
+                if not quadratic:  # the model may see no curvature at some nodes, and throw them far out
+                    self._radius = 2 * min(self._radius, max(abs(trial_x).max(), abs(s).max()))
+                self._accept(trial)
+                return True
+            if self._is_noisy:
+                return False
+            if quadratic and trial.finite and self._model.learn(s, there.gradient - here.gradient):
+                trial_x = self._box.move(x, self._proposal().x)  # the model now knows this direction
+            else:
+                trial_x = self._box.clip(x + shortened(here.gradient @ s, change) * s)
+                if not trial.finite:
+                    self._radius = abs(trial_x - x).max()
+        return False
+
+    def _corrected(self, trial: Point, expected: np.ndarray, wanted: float) -> Point | None:
+        """A point near a rejected trial that changes the cost as `wanted`, or None.
+
+        With sensors and a small λ the cost has a narrow valley, which a nonlinear equation bends. The
+        second-order correction (Fletcher 1982) takes the readings back to those that the model `expected`.
+        """
+        here = self._constraints.lagrangian(self._point)
+        level = self._constraints.subset(self._constraints.multipliers != 0).as_equalities()
+        misfit = np.inf
+        for _ in range(CORRECTIONS):
+            surprise = self._functional.sensor_values(trial.x, len(expected)) - expected
+            if not surprise @ surprise < misfit / 4:
+                break
+            misfit = surprise @ surprise
+            step = model_step(self._model, surprise @ self._model.rows, self._box.steps_from(trial.x), level)
+            trial = self._functional.evaluate(self._box.move(trial.x, step.x), self._exact)
+            if cost_change(here, self._lagrangian_at(trial), quadratic=False) <= wanted:
+                return trial
+            if not trial.finite:
+                break
         return None
+
+    def _take_newton_step(self, found: Assessment) -> bool:
+        """Returns False if it finds no finite point or, unless it is too short to tell, no better one."""
+        here = self._constraints.lagrangian(self._point)
+        step = found.step
+        if found.is_saddle:
+            step = step * (0.1 * (abs(here.x).max() or 1.0) / abs(step).max())
+        is_trusted = (
+            found.is_resolved
+            and not found.is_saddle
+            and (self._structure.quadratic or found.step_size < NOISY)
+        )
+        signs = (1, -1) if found.is_saddle else (1,)
+        for length in 4.0 ** -np.arange(8):
+            for sign in signs:
+                trial = self._functional.evaluate(self._box.move(here.x, sign * length * step), True)
+                change = cost_change(here, self._lagrangian_at(trial), self._structure.quadratic)
+                if trial.finite and (is_trusted or change < 0):
+                    self._accept(trial)
+                    if len(self._model.rows) and not self._structure.linear:
+                        self._model.rows = self._functional.sensor_rows(trial.x, 0, len(self._model.rows))
+                    return True
+        return False
+
+    def _lagrangian_at(self, trial: Point) -> Point:
+        if not trial.finite:
+            return trial
+        binding = self._constraints.subset(self._constraints.multipliers != 0)
+        return binding.moved(self._functional, trial.x, self._structure.linear).lagrangian(trial)
+
+    def _accept(self, point: Point) -> None:
+        self._move_to(point)
+        known = len(self._constraints)
+        self._constraints = self._constraints.renewed(self._functional, point.x, self._structure.linear)
+        has_grown = not self._constraints.equalities[known:].all()
+        self._is_missing_constraints = has_grown and self._structure.quadratic and len(self._model.rows) > 0
+
+    def _move_to(self, point: Point) -> None:
+        self._point = point
+        self._functional.accept(point.x)
+        if abs(point.x - self._probed_at).max() > MOVED * abs(point.x).max():
+            self._probed_at = point.x
+            self._norm = self._functional.error_norm(point.x)
+            if not self._structure.quadratic:
+                model = self._new_model(point.x, self._model.rows)
+                if model.preconditioner is not self._model.preconditioner:
+                    self._model = model
+
+    def _evaluate_exactly(self) -> None:
+        """From now on. No verdict rests on an inexact solve."""
+        self._exact = True
+        if not self._point.exact:
+            point = self._functional.evaluate(self._point.x, True)
+            self._accept(point if point.finite else self._point)
+
+    def _buy_sensor_rows(self, estimate: float) -> None:
+        """Compute the rows of sensors, once learning their curvature step by step proves the dearer way."""
+        sensors = self._structure.sensors
+        known = len(self._model.rows)
+        wanted = min(sensors, 2 * known or round(SENSOR_RANK * np.sqrt(sensors)))
+        self._steps_with_rows += 1
+        spent = 2 * self._steps_with_rows  # a step takes two solves, and a row one
+        if not self._structure.linear:
+            # They are then needed anew at every step, and are the Hessian only if the readings can be fitted.
+            is_due = self._steps_with_rows > wanted and 2 * sensors <= len(self._point.x)
+        elif known == 0:
+            is_due = sensors <= FEW_SENSORS or spent > wanted or (spent > wanted / 4 and estimate > 1e-3)
+        else:
+            is_due = spent > known
+        if is_due and wanted > known:
+            added = self._functional.sensor_rows(self._point.x, known, wanted)
+            self._model = self._new_model(self._point.x, np.vstack([self._model.rows, added]))
+            self._steps_with_rows = 0
+
+    def _new_model(self, x: np.ndarray, rows: np.ndarray) -> QuasiNewton:
+        preconditioner = self._functional.preconditioner(x, len(rows) == 0)
+        return QuasiNewton(preconditioner, rows, self._structure.quadratic)
+
+    def _guess(self, step: np.ndarray) -> float:
+        """How far a step may move the state, relative to its size. At most 1."""
+        size = self._norm(*self._model.state_norms(step))
+        return size if size < 1 else 1.0

@@ -1,101 +1,153 @@
-"""The limits c(x) ≤ 0 that the optimiser watches: those that an iterate has missed."""
+"""The constraints that the search watches: the equalities, and the inequalities that an iterate has missed.
+
+A bound on the state holds at every node, but few nodes reach it, and the gradient of each costs a solve.
+So constraints are added as they are violated (constraint generation).
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linprog
 
-from .box import Box, Point
-from .limits import Limits
-from .metric import Metric
-from .task import Oracle
+from .interface import Box, Constraint, Multipliers, Point, ReducedFunctional
+
+LEAST_BATCH = 4  # constraints to add at once; the batch grows with the active set
 
 
-class Unreachable(Exception):
-    """Every step within the bounds misses some limit by `gap`. The limit `key` has most part in that."""
+class Infeasible(Exception):
+    """Every step within the bounds misses some constraint by `gap`. `constraint` has most part in that."""
 
-    def __init__(self, key: int, gap: float) -> None:
-        super().__init__(key, gap)
-        self.key, self.gap = key, gap
+    def __init__(self, constraint: Constraint, gap: float) -> None:
+        super().__init__(constraint, gap)
+        self.constraint = constraint
+        self.gap = gap
 
 
+class _Level:
+    """An equality without a name."""
+
+    equality = True
+
+
+@dataclass(frozen=True)
 class WorkingSet:
-    """Its values and rows are those of the iterate. The rows of linear limits are computed once."""
+    """The constraints, linearised at one point: values + rows·step ≤ 0, or = 0. It has their multipliers."""
 
-    def __init__(self, oracle: Oracle, unknowns: int, linear: bool) -> None:
-        self._oracle, self._linear = oracle, linear
-        self.keys: list[int] = []
-        self.rows = np.empty((0, unknowns))
-        self.values = self.sizes = self.multipliers = self._lengths = np.empty(0)
+    constraints: list[Constraint]
+    rows: np.ndarray
+    values: np.ndarray
+    scales: np.ndarray
+    multipliers: np.ndarray
 
-    def lagrangian(self, point: Point) -> Point:
-        """At the iterate."""
-        return _weighed(point, self.multipliers, self.values, self.rows)
+    @classmethod
+    def empty(cls, unknowns: int) -> "WorkingSet":
+        return cls([], np.empty((0, unknowns)), np.empty(0), np.empty(0), np.empty(0))
 
-    def lagrangian_at_trial(self, point: Point) -> Point:
-        """At the oracle's last point."""
-        used = np.flatnonzero(self.multipliers)
-        if len(used) == 0 or not point.finite:
-            return point
-        keys = [self.keys[i] for i in used]
-        rows = self.rows[used] if self._linear else self._oracle.limit_rows(keys)
-        return _weighed(point, self.multipliers[used], self._oracle.limit_values(keys)[0], rows)
-
-    def move(self, metric: Metric) -> None:
-        """To the oracle's last point, where further limits may be missed."""
-        if self.keys and not self._linear:  # each costs a solve at every iterate
-            values, sizes = self._oracle.limit_values(self.keys)
-            kept = (self.multipliers > 0) | (values > -1e-3 * abs(values - self.values) - 1e-10 * sizes)
-            kept |= np.array(self.keys) < 0
-            self.keys, self.multipliers = (
-                [key for key, keep in zip(self.keys, kept, strict=True) if keep],
-                self.multipliers[kept],
-            )
-            self.rows, self._lengths = self.rows[:0], self._lengths[:0]
-        added = self._oracle.missed_limits(self.keys, max(4, 2 * int(np.count_nonzero(self.multipliers))))
-        self.keys, self.multipliers = self.keys + added, np.pad(self.multipliers, (0, len(added)))
-        if unknown := self.keys[len(self.rows) :]:
-            rows = self._oracle.limit_rows(unknown)
-            lengths = np.sqrt(abs((rows * metric.approximate_inverse(rows)).sum(axis=1)))
-            self.rows, self._lengths = np.vstack([self.rows, rows]), np.r_[self._lengths, lengths]
-        if self.keys:
-            self.values, self.sizes = self._oracle.limit_values(self.keys)
-        else:
-            self.values = self.sizes = np.empty(0)
+    def __len__(self) -> int:
+        return len(self.constraints)
 
     @property
-    def lengths(self) -> np.ndarray:
-        """A limit that hardly feels the control must not get a multiplier beyond all measure."""
-        return np.maximum(self._lengths, 1e-12 * self._lengths.max(initial=0) or 1.0 * (self._lengths == 0))
+    def equalities(self) -> np.ndarray:
+        return np.array([constraint.equality for constraint in self.constraints], dtype=bool)
 
-    def scaled(self, step: np.ndarray | None = None, slack: float = 0.0) -> Limits:
-        values = self.values if step is None else self.values + self.rows @ step
-        return Limits(
-            self.rows / self.lengths[:, None],
-            (values - slack) / self.lengths,
-            self.multipliers * self.lengths,
-        )
+    @property
+    def active(self) -> np.ndarray:
+        """Masks the constraints that have a multiplier, are violated, or are equalities."""
+        return self.equalities | (self.multipliers > 0) | (self.values > 0)
+
+    @property
+    def by_constraint(self) -> Multipliers:
+        """The multipliers that are not zero."""
+        pairs = zip(self.constraints, self.multipliers, strict=True)
+        return {constraint: float(multiplier) for constraint, multiplier in pairs if multiplier}
 
     def defect(self) -> float:
-        """The largest relative violation, or slack of a limit that has a multiplier."""
-        gaps = np.where(self.multipliers > 0, abs(self.values), np.maximum(self.values, 0))
-        return float((gaps / np.maximum(self.sizes, gaps + np.finfo(float).tiny)).max(initial=0))
+        """The largest relative violation, or slack of a constraint that has a multiplier."""
+        gaps = abs(self.values[self.active])
+        scales = np.maximum(self.scales[self.active], np.finfo(float).tiny)
+        return float((gaps / np.maximum(scales, gaps)).max(initial=0))
 
-    def slack_needed(self, steps: Box) -> float:
-        """By how much to ease the linearised limits, so that a step can meet them. Raises if none helps."""
-        worst = self.values.max()
-        rows = self.rows / (unit := abs(self.rows).max() or 1.0)
-        bounds = [*zip(steps.lower * unit / worst, steps.upper * unit / worst, strict=True), (0, None)]
-        cost = np.r_[np.zeros(rows.shape[1]), 1]
-        result = linprog(
-            cost, np.column_stack([rows, -np.ones(len(rows))]), -self.values / worst, bounds=bounds
+    def pull(self) -> np.ndarray:
+        """The size of the terms that the constraints add to each entry of the Lagrangian's gradient."""
+        return abs(self.multipliers) @ abs(self.rows)
+
+    def lagrangian(self, point: Point) -> Point:
+        """J + μ·c and its gradient, at the point of the linearisation."""
+        cost = point.cost + self.multipliers @ self.values
+        return replace(point, cost=cost, gradient=point.gradient + self.multipliers @ self.rows)
+
+    def after(self, step: np.ndarray) -> "WorkingSet":
+        """The same linearisation, seen from the end of a step."""
+        return replace(self, values=self.values + self.rows @ step)
+
+    def subset(self, mask: np.ndarray) -> "WorkingSet":
+        constraints = [self.constraints[i] for i in np.flatnonzero(mask)]
+        arrays = (self.rows, self.values, self.scales, self.multipliers)
+        return WorkingSet(constraints, *(array[mask] for array in arrays))
+
+    def as_equalities(self) -> "WorkingSet":
+        """The conditions rows·step = 0, which keep these constraints as they are."""
+        zeros = np.zeros(len(self))
+        return WorkingSet([_Level()] * len(self), self.rows, zeros, self.scales, zeros)
+
+    def moved(self, functional: ReducedFunctional, x: np.ndarray, linear: bool) -> "WorkingSet":
+        """The same constraints, linearised at x. The rows of `linear` ones stay."""
+        if not self.constraints:
+            return self
+        found = functional.constraint_values(x, self.constraints)
+        rows = self.rows if linear else functional.constraint_gradients(x, self.constraints)
+        return replace(self, rows=rows, values=found.values, scales=found.scales)
+
+    def extended(self, functional: ReducedFunctional, x: np.ndarray, added: list[Constraint]) -> "WorkingSet":
+        """With further constraints, linearised at x."""
+        if not added:
+            return self
+        found = functional.constraint_values(x, added)
+        return WorkingSet(
+            self.constraints + added,
+            np.vstack([self.rows, functional.constraint_gradients(x, added)]),
+            np.concatenate([self.values, found.values]),
+            np.concatenate([self.scales, found.scales]),
+            np.pad(self.multipliers, (0, len(added))),
         )
-        if result.status != 0 or result.fun * worst <= 1e-8 * self.sizes.max() or result.fun < 1e-6:
-            return 0.0
-        if self._linear or result.fun > 0.999:
-            raise Unreachable(self.keys[result.ineqlin.marginals.argmin()], result.fun * worst)
-        return worst * (0.9 * result.fun + 0.1)
 
+    def renewed(self, functional: ReducedFunctional, x: np.ndarray, linear: bool) -> "WorkingSet":
+        """The working set for the new iterate x."""
+        kept = self
+        if self.constraints and not linear:  # each costs a solve at every iterate, so idle ones leave
+            values = functional.constraint_values(x, self.constraints).values
+            is_near = values > -1e-3 * abs(values - self.values) - 1e-10 * self.scales
+            kept = self.subset(self.equalities | (self.multipliers > 0) | is_near)
+        batch = max(LEAST_BATCH, 2 * int(np.count_nonzero(self.multipliers)))
+        added = functional.violated(x, kept.constraints, batch)
+        return kept.moved(functional, x, linear).extended(functional, x, added)
 
-def _weighed(point: Point, multipliers: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Point:
-    if len(multipliers) == 0:
-        return point
-    return Point(point.x, point.cost + multipliers @ values, point.gradient + multipliers @ rows)
+    def relaxed(self, steps: Box, linear: bool) -> "WorkingSet":
+        """The constraints, relaxed just enough that one of the `steps` meets them.
+
+        A linear program finds the least violation. Raises `Infeasible` if that proves the constraints
+        themselves infeasible, or if no step lessens the violation.
+        """
+        worst = self.values.max()
+        unit = abs(self.rows).max() or 1.0
+        slack_column = np.where(self.equalities, 0.0, -1.0)
+        matrix = np.column_stack([self.rows / unit, slack_column])
+        lower = np.append(steps.lower * unit / worst, 0)
+        upper = np.append(steps.upper * unit / worst, np.inf)
+        equal = self.equalities
+        result = linprog(
+            np.append(np.zeros(len(steps.lower)), 1),
+            A_ub=matrix[~equal],
+            b_ub=-self.values[~equal] / worst,
+            A_eq=matrix[equal],
+            b_eq=-self.values[equal] / worst,
+            bounds=np.column_stack([lower, upper]),
+        )
+        # The program itself is solved to 1e-7 only.
+        if result.status != 0 or result.fun < 1e-6 or result.fun * worst <= 1e-8 * self.scales.max():
+            return self
+        if linear or result.fun > 0.999:
+            blamed = np.flatnonzero(~equal)[result.ineqlin.marginals.argmin()]
+            raise Infeasible(self.constraints[blamed], result.fun * worst)
+        slack = worst * (0.9 * result.fun + 0.1)  # a tenth of the way is left, as room for the step
+        return replace(self, values=np.where(equal, self.values, self.values - slack))

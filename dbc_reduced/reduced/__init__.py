@@ -1,1 +1,1 @@
-"""The reduced method: boundary values in, cost and gradient out, through the tape."""
+"""The reduced method: the state's solver, the reduced functional on its tape, and the preconditioner."""

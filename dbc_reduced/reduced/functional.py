@@ -1,117 +1,302 @@
-"""The cost as a function of the boundary values, on a pyadjoint tape."""
+"""The reduced functional: a model's cost as a function of the control alone, as the optimiser sees it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from pyadjoint import (
-    AdjFloat,
-    Control,
-    ReducedFunctional,
-    Tape,
-    compute_derivative,
-    continue_annotation,
-    get_working_tape,
-    set_working_tape,
-)
 
-from ..fem.algebra import flat, function_of
-from ..fem.tape import private_tape
-from ..model.equations.residual import Residual
+from ..fem.algebra import first_index, flat, function_of, gathered, padded
 from ..model.model import Model
-from ..model.terms import Shifted, Sum, Term
-from ..problem import Problem, model_of, require_problem
-from .blocks import ControlBlock, StateBlock, TermBlock, record
+from ..model.terms import PointTerm
+from ..optimize.interface import (
+    Constraint,
+    ConstraintValues,
+    ErrorNorm,
+    Multipliers,
+    Point,
+    RoundingSample,
+    StateChange,
+    Structure,
+)
+from ..optimize.working_set import LEAST_BATCH
+from ..optimum import Optimum
+from .constraints import Constraints, StateBound
+from .lower_model import LayerModel, tracking_weight
+from .preconditioner.control import ControlPreconditioner, Preconditioners
 from .solver_choice import Options
-from .state import StateSolver
+from .state import Adjoint, State
+from .tape import TapedCost
+
+EPSILON = np.finfo(float).eps
+ZERO = 1e-12  # of the data's scale: a smaller state is zero to rounding
 
 
-def reduced_functional(problem: Problem) -> ReducedFunctional:
-    """The cost as a `pyadjoint.ReducedFunctional`, on a tape of its own, evaluated at g = 0.
+@dataclass(frozen=True)
+class _Evaluation:
+    """One replay of the tape. The adjoint and the gradient are those of J + μ·c for the state's bounds."""
 
-    Its control is a `Function` in the state's space, or in that of the amplitudes, of which only the
-    control nodes count. It knows nothing of the bounds, nor of zero net flux.
+    x: np.ndarray  # whole, on every rank
+    cost: float
+    gradient: np.ndarray  # by the owned unknowns
+    state: State
+    adjoint: Adjoint
+    multipliers: Multipliers
+
+
+class ReducedCost:
+    """An `optimize.interface.ReducedFunctional`, which says what each method does.
+
+    All ranks take part in each call, with the same arguments. Only rank 0 gets the whole vectors back.
+    `accuracy` is the relative error that is sought; it matters only for a state that is zero to rounding.
     """
-    require_problem(problem)
-    if get_working_tape() is None:  # pyadjoint's optimisers reset the working tape, whichever they use
-        set_working_tape(Tape())
-    with private_tape():
-        model = model_of(problem)
-        taped = TapedCost(model, {})
-        taped.functional(fd.Function(model.control.space))
-    return taped.functional
 
-
-class Load(Term):
-    """Carries the multipliers of the state's bounds into the adjoint. It leaves the cost's value alone."""
-
-    quadratic = convex = True
-
-    def __init__(self) -> None:
-        self.values: np.ndarray | None = None
-
-    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        return 0.0, np.zeros(len(x)) if self.values is None else self.values
-
-    def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return np.zeros(len(x))
-
-    def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
-        return []
-
-
-class TapedCost:
-    """control → g → state → objective, and g → extension → penalty."""
-
-    def __init__(self, model: Model, options: Options, lent: tuple[object, ...] = ()) -> None:
-        equation = model.equation
-        self.state_solver = StateSolver(Residual(equation, model.matrices), options, lent)
-        self.extension_solver = StateSolver(Residual(equation.extension(), model.matrices), {}, lent)
-        self.load = Load()
-        with private_tape() as tape:
-            amplitudes = fd.Function(model.control.space, name="control")
-            self._g = record(ControlBlock(model.control, amplitudes), fd.Function(equation.boundary.space))
-            self.state_block = StateBlock(self.state_solver, self._g)
-            self._state = record(self.state_block, fd.Function(equation.state_space))
-            penalty: Term = model.regularisation
-            if model.norm.on_boundary:
-                measured = self._g
-            elif equation.superposes:
-                measured, penalty = self._state, Shifted(penalty, self.state_solver.uncontrolled)
-            else:
-                measured = record(
-                    StateBlock(self.extension_solver, self._g), fd.Function(equation.state_space)
-                )
-            self._penalty, self._measured = penalty, measured
-            terms: list[Term] = [model.objective] + [self.load] * (model.state_bounds is not None)
-            if measured is self._state:  # one block spares the sum of two duals
-                total = record(TermBlock(Sum([*terms, penalty]), measured), AdjFloat(0))
-            else:
-                parts = [
-                    record(TermBlock(*pair), AdjFloat(0))
-                    for pair in ((Sum(terms), self._state), (penalty, measured))
-                ]
-                continue_annotation()
-                total = parts[0] + parts[1]
-            self._control = Control(amplitudes, riesz_map="l2")
-            self.functional = ReducedFunctional(total, self._control, tape=tape)
-
-    def penalty(self) -> float:
-        """λ/2 ‖g‖² at the last evaluation."""
-        return self._penalty.evaluate(flat(self._measured.block_variable.saved_output))[0]
+    def __init__(self, model: Model, options: Options, lent: tuple[object, ...], accuracy: float) -> None:
+        self._model = model
+        self._comm = model.comm
+        self._accuracy = accuracy
+        self._taped = TapedCost(model, options, lent)
+        self._solver = self._taped.state.solver
+        self.constraints = Constraints(model)
+        first = first_index(model.comm, len(model.control.lower))
+        self._owned = slice(first, first + len(model.control.lower))
+        self._last: _Evaluation | None = None
+        self._rows: dict[Constraint, np.ndarray] = {}  # at the last evaluation
+        self._first_size: float | None = None
+        self._sensors = next((term for term in model.objective.terms if isinstance(term, PointTerm)), None)
+        linear = self._taped.is_linear
+        self.structure = Structure(
+            quadratic=linear and model.objective.quadratic,
+            convex=linear and model.objective.convex,
+            linear=linear,
+            sensors=0 if self._sensors is None else self._sensors.count,
+        )
 
     @property
-    def g(self) -> np.ndarray:
-        """At the last evaluation."""
-        return flat(self._g.block_variable.saved_output)
+    def solves(self) -> int:
+        """With the state's operator, so far."""
+        return self._solver.solves
 
-    def derivative_of_state(self, dual: np.ndarray) -> np.ndarray:
-        """Of dual·u, at the last evaluation."""
-        seed = function_of(self._state.function_space().dual(), dual)
-        return flat(compute_derivative(self._state, self._control, self.functional.tape, seed))
+    def evaluate(self, x: np.ndarray, exact: bool) -> Point:
+        model = self._model
+        block = self._taped.state
+        # Conjugate steps multiply the errors of inexact solves, unless the preconditioner is close to H.
+        is_easy = model.equation.superposes and tracking_weight(model) > 0
+        may_stop = not exact and model.state_bounds is None and (is_easy or not self.structure.quadratic)
+        block.exact_forward = not (may_stop and self.structure.quadratic)
+        block.exact_adjoint = not may_stop
+        self._last = self._replayed(x)
+        self._rows = {}
+        is_exact = self._last.state.exact and self._last.adjoint.exact
+        return Point(x, self._last.cost, gathered(self._comm, self._last.gradient), is_exact)
+
+    def accept(self, x: np.ndarray) -> None:
+        self._taped.state.start = self._at(x).state
+        if self._taped.extension is not None:
+            self._taped.extension.start = self._taped.extension.forward
+
+    def hessian_action(self, x: np.ndarray, multipliers: Multipliers, direction: np.ndarray) -> np.ndarray:
+        self._at(x, None if self.structure.linear else multipliers)
+        action = self._taped.functional.hessian(self._as_function(direction))
+        return gathered(self._comm, flat(action)[self._model.control.owned])
+
+    def error_norm(self, x: np.ndarray) -> ErrorNorm:
+        """It bounds the relative H1 error both in the user's unit of length and in the domain's size."""
+        model = self._model
+        values, slopes = model.matrices.norms(self._state_at(x))
+        size = math.hypot(values, model.length * slopes)
+        if self._first_size is None:
+            self._first_size = size
+        # Without data the optimum is zero, and only the start gives a scale.
+        zero = ZERO * (model.data_scale * math.sqrt(model.matrices.volume) or self._first_size)
+        if size <= zero:  # no relative error exists; the error must be zero to rounding too
+            values = max(zero / self._accuracy, np.finfo(float).tiny ** 0.25)
+            slopes = values / model.length
+        in_h1 = math.hypot(values, slopes)
+        size = math.hypot(values, model.length * slopes)
+        return ErrorNorm(min(in_h1, size), min(in_h1, size / model.length))
+
+    def state_change(
+        self, x: np.ndarray, step: np.ndarray, norm: ErrorNorm, known: Sequence[Constraint]
+    ) -> StateChange:
+        if not step.any():
+            return StateChange(0.0, self.violated(x, known, LEAST_BATCH))
+        change = self._tangent(x, step)
+        violated = self.constraints.violated(self._state_at(x) + change, known, max(LEAST_BATCH, len(known)))
+        return StateChange(norm(*self._model.matrices.norms(change)), violated)
+
+    def sensitivity_action(self, x: np.ndarray, direction: np.ndarray, norm: ErrorNorm) -> np.ndarray:
+        matrices = self._model.matrices
+        change = self._tangent(x, direction)
+        dual = matrices.mass.apply(change / norm.values) / norm.values
+        dual += matrices.stiffness.apply(change / norm.slopes) / norm.slopes
+        return self._pulled_back(x, dual)
+
+    def rounding_sample(
+        self, x: np.ndarray, norm: ErrorNorm, constraints: Sequence[Constraint]
+    ) -> RoundingSample:
+        """x changes in its last digits, and no solve starts from an earlier one, so all roundings differ.
+
+        The state is a float too, so the objective is also shown a change in the last digit of that.
+        """
+        block = self._taped.state
+        first = self._at(x, {})
+        state = self._state_at(x)
+        control = self._model.control
+        lower = np.concatenate(self._comm.allgather(control.lower))
+        upper = np.concatenate(self._comm.allgather(control.upper))
+        nearby = np.clip(
+            x * (1 + EPSILON * np.random.default_rng(0).choice([-3, -2, 2, 3], len(x))), lower, upper
+        )
+        signs = np.random.default_rng(self._comm.rank).choice([-0.5, 0.5], len(state))
+        block.forward = block.adjoint = None
+        if self.structure.linear:
+            block.start = None
+        second = self._replayed(nearby, self._model.objective.hessian_action(state, EPSILON * signs * state))
+        # To rounding the tape is still at x, and the second-order adjoint cannot tell the difference.
+        block.start = first.state
+        other = second.state.w[: len(state)]
+        before = self.constraints.values(x[self._owned], state, constraints)
+        after = self.constraints.values(nearby[self._owned], other, constraints)
+        return RoundingSample(
+            gathered(self._comm, second.gradient - first.gradient),
+            after.values - before.values,
+            norm(*self._model.matrices.norms(other - state)),
+        )
+
+    def violated(self, x: np.ndarray, known: Sequence[Constraint], most: int) -> list[Constraint]:
+        return self.constraints.violated(self._state_at(x), known, most)
+
+    def constraint_values(self, x: np.ndarray, constraints: Sequence[Constraint]) -> ConstraintValues:
+        return self.constraints.values(x[self._owned], self._state_at(x), constraints)
+
+    def constraint_gradients(self, x: np.ndarray, constraints: Sequence[Constraint]) -> np.ndarray:
+        self._at(x)
+        for constraint in constraints:
+            if constraint in self._rows:
+                continue
+            if isinstance(constraint, StateBound):
+                row = self._pulled_back(x, self.constraints.state_gradient({constraint: 1.0}))
+            else:
+                row = gathered(self._comm, np.asarray(self.constraints.control_gradient({constraint: 1.0})))
+            self._rows[constraint] = row
+        return np.array([self._rows[constraint] for constraint in constraints])
+
+    def sensor_rows(self, x: np.ndarray, start: int, stop: int) -> np.ndarray:
+        assert self._sensors is not None
+        sensors = self._sensor_order[start:stop]
+        return np.array([self._pulled_back(x, self._sensors.observation(sensor)) for sensor in sensors])
+
+    def sensor_values(self, x: np.ndarray, count: int) -> np.ndarray:
+        assert self._sensors is not None
+        return self._sensors.observed(self._state_at(x))[self._sensor_order[:count]]
+
+    def preconditioner(self, x: np.ndarray, with_sensors: bool) -> ControlPreconditioner | None:
+        return self._preconditioners.at(self._state_at(x), with_sensors)
+
+    def lower_model(self) -> LayerModel:
+        return self._lower_model
+
+    def optimum(self, x: np.ndarray, multipliers: Multipliers, message: str) -> Optimum:
+        """The fields at x. The adjoint and the multiplier of the bounds are those of the Lagrangian."""
+        equation = self._model.equation
+        found = self._at(x)
+        if not (found.state.exact and found.adjoint.exact):
+            self.evaluate(x, exact=True)
+        found = self._at(x, multipliers)
+        taped = self._taped
+        if equation.boundary.space != equation.state_space:
+            extension = found.state.g
+        elif taped.uncontrolled is not None:
+            extension = found.state.w - taped.uncontrolled.w
+        elif taped.extension is not None and taped.extension.start is not None and self._is_accepted(found):
+            extension = taped.extension.start.w
+        else:
+            extension = taped.extension_solver.forward(found.state.g).w
+        measured = found.state.g if self._model.norm.on_boundary else extension
+        factorisations = (self._solver.factorisation, taped.extension_solver.factorisation)
+        return Optimum(
+            method="reduced",
+            message=message,
+            x=x[self._owned],
+            unknowns=found.state.w,
+            adjoint=found.adjoint.values,
+            extension=extension,
+            multiplier=found.gradient + self.constraints.control_gradient(multipliers),
+            state_multiplier=self.constraints.state_gradient(multipliers),
+            cost=found.cost,
+            penalty=self._model.regularisation.evaluate(measured)[0],
+            pde_solves=self._solver.solves,
+            extension_solves=taped.extension_solver.solves,
+            factorisations=tuple(filter(None, factorisations)),
+        )
 
     def release(self) -> None:
-        """Break the tape's reference cycles, so that its memory is freed at once."""
-        for block in self.functional.tape.get_blocks():
-            for variable in block.get_dependencies() + block.get_outputs():
-                variable.checkpoint = variable.adj_value = variable.output = None
-        self.functional.tape.clear_tape()
+        """Free the tape's memory at once. No further call may follow."""
+        self._taped.release()
+
+    @cached_property
+    def _preconditioners(self) -> Preconditioners:
+        return Preconditioners(self._model)
+
+    @cached_property
+    def _sensor_order(self) -> np.ndarray:
+        assert self._sensors is not None
+        return self._sensors.nearest_first(self._preconditioners.points)
+
+    @cached_property
+    def _lower_model(self) -> LayerModel:
+        return LayerModel(self._model)
+
+    def _is_accepted(self, evaluation: _Evaluation) -> bool:
+        return self._taped.state.start is evaluation.state
+
+    def _replayed(self, x: np.ndarray, load: np.ndarray | float = 0.0) -> _Evaluation:
+        cost = float(self._taped.functional(self._as_function(x)))
+        gradient, adjoint = self._derivative(load)
+        assert self._taped.state.forward is not None
+        return _Evaluation(x, cost, gradient, self._taped.state.forward, adjoint, {})
+
+    def _derivative(self, load: np.ndarray | float) -> tuple[np.ndarray, Adjoint]:
+        block = self._taped.state
+        block.load = load
+        gradient = flat(self._taped.functional.derivative())[self._model.control.owned]
+        block.exact_forward = block.exact_adjoint = True
+        assert block.adjoint is not None
+        return gradient, block.adjoint
+
+    def _at(self, x: np.ndarray, multipliers: Multipliers | None = None) -> _Evaluation:
+        """The evaluation at x and, if they are given, for these multipliers. Mostly it is the last one."""
+        if self._last is None or not np.array_equal(x, self._last.x):
+            self.evaluate(x, exact=True)
+        assert self._last is not None
+        if multipliers is not None:
+            of_state: Multipliers = {
+                bound: mu for bound, mu in multipliers.items() if isinstance(bound, StateBound)
+            }
+            if of_state != self._last.multipliers:
+                gradient, adjoint = self._derivative(self.constraints.state_gradient(of_state))
+                self._last = replace(self._last, gradient=gradient, adjoint=adjoint, multipliers=of_state)
+        return self._last
+
+    def _state_at(self, x: np.ndarray) -> np.ndarray:
+        return self._at(x).state.w[: self._model.equation.state_size]
+
+    def _tangent(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """G step."""
+        direction = self._model.control.prolongation.apply(step[self._owned])
+        return self._solver.tangent(self._at(x).state, direction)[: self._model.equation.state_size]
+
+    def _pulled_back(self, x: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        """Gᵀ dual."""
+        state = self._at(x).state
+        derivative = self._solver.adjoint(state, padded(dual, len(state.w))).derivative
+        return gathered(self._comm, self._model.control.prolongation.transposed(derivative))
+
+    def _as_function(self, x: np.ndarray) -> fd.Function:
+        control = self._model.control
+        values = np.zeros(len(control.owned))
+        values[control.owned] = x[self._owned]
+        return function_of(control.space, values)

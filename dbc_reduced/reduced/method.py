@@ -1,21 +1,34 @@
-"""Connects the taped cost to an optimiser."""
+"""The reduced method: hands the reduced functional to the optimiser, which runs on rank 0."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..fem.algebra import gathered
-from ..fem.parallel import global_count, lead
-from ..history import STALLED, Monitor
+from ..fem.parallel import lead
+from ..history import STALLED, UNDETERMINED, Monitor
 from ..model.model import Model
-from ..optimize.box import Box
-from ..optimize.search import Search, Structure
-from ..optimize.task import FullOracle
-from ..optimize.working_set import Unreachable
+from ..optimize.interface import Box
+from ..optimize.search import MARGIN, Result, minimise
+from ..optimize.working_set import Infeasible
 from ..optimum import Optimum
-from .curvature import CurvatureProbe
-from .functional import TapedCost
-from .oracle import PDEOracle
-from .preconditioner import Preconditioner
+from .functional import ReducedCost
 from .solver_choice import Options
+
+
+@dataclass(frozen=True)
+class _Services:
+    """What rank 0 asks of all ranks: the methods of the functional, and `record`."""
+
+    functional: ReducedCost
+    monitor: Monitor
+
+    def record(self, cost: float, residual: float, active: int) -> str | None:
+        return self.monitor.record(cost, residual, active, self.functional.solves)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.functional, name)
 
 
 def solve_reduced(
@@ -26,56 +39,36 @@ def solve_reduced(
     optimizer: str,
     lent: tuple[object, ...],
 ) -> Optimum:
+    """Minimise from the owned unknowns `start`. `lent` holds the factorisations of an earlier solve."""
     comm = model.comm
-    control, equation = model.control, model.equation
-    has_choice = global_count(comm, control.lower < control.upper) > 0 or model.state_bounds is not None
-    probe = CurvatureProbe(model)
-    preconditioner = (
-        Preconditioner(model, probe) if has_choice else None
-    )  # first, so that its scratch memory is free again
-    taped = TapedCost(model, options, lent)
-    oracle, linear = PDEOracle(model, taped, monitor, probe), taped.state_solver.residual.linear
-    structure = Structure(
-        linear and model.objective.quadratic,
-        linear and model.objective.convex,
-        linear or model.state_bounds is None,
-    )
-    box, x = Box(gathered(comm, control.lower), gathered(comm, control.upper)), gathered(comm, start)
+    control = model.control
+    functional = ReducedCost(model, options, lent, MARGIN * monitor.tol)
+    box = Box(gathered(comm, control.lower), gathered(comm, control.upper))
+    given = gathered(comm, start)
+    cold = gathered(comm, control.feasible(np.zeros(len(start))))
 
-    def optimise(services: FullOracle) -> str | None:
-        first = services.evaluate(x)
+    def search(services: Any) -> Result:
+        first = services.evaluate(given, exact=True)
         if not first.finite:
             raise model.objectives[0].overflow()
-        if preconditioner is None:
-            services.weigh([], np.empty(0))
-            return services.record(first.cost, 0.0, len(x))
-        return Search(services, box, structure, preconditioner.metric, monitor.tol).run(optimizer, first)
+        if model.state_bounds is None and (box.lower == box.upper).all():
+            return Result(given, {}, services.record(first.cost, 0.0, len(given)))
+        result = minimise(services, functional.structure, box, first, services.record, optimizer, monitor.tol)
+        if result.message is None and (given != cold).any():  # a start must not be the cause of a failure
+            first = services.evaluate(cold, exact=True)
+            if first.finite:
+                return minimise(
+                    services, functional.structure, box, first, services.record, optimizer, monitor.tol
+                )
+        return result
 
     try:
-        verdict = lead(comm, optimise, oracle)
-    except Unreachable as limit:
-        raise oracle.limits.refusal(limit.key, limit.gap, linear) from None
-    block, solvers = taped.state_block, (taped.state_solver, taped.extension_solver)
-    unknowns, adjoint, g = block.unknowns, block.adjoint, taped.g
-    if equation.boundary.space != equation.state_space:
-        extension = g
-    else:
-        extension = unknowns - solvers[0].uncontrolled if equation.superposes else solvers[1].solve(g)
-    state, extending = (solver.linearisation for solver in solvers)
-    outcome = Optimum(
-        method="reduced",
-        message=verdict or STALLED,
-        x=oracle.x,
-        unknowns=unknowns,
-        adjoint=adjoint,
-        extension=extension,
-        multiplier=oracle.multiplier,
-        state_multiplier=oracle.state_multiplier,
-        cost=oracle.value,
-        penalty=taped.penalty(),
-        pde_solves=state.solves,
-        extension_solves=extending.solves,
-        factorisations=tuple(filter(None, (state.factorisation, extending.factorisation))),
-    )
-    taped.release()
-    return outcome
+        result = lead(comm, search, _Services(functional, monitor))
+    except Infeasible as error:
+        raise functional.constraints.refusal(
+            error.constraint, error.gap, functional.structure.linear
+        ) from None
+    message = result.message or (UNDETERMINED if result.is_undetermined else STALLED)
+    optimum = functional.optimum(result.x, result.multipliers, message)
+    functional.release()
+    return optimum

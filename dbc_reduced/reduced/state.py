@@ -1,7 +1,7 @@
-"""The map from g to the solution w of any residual, with its tangent and adjoint on the same factors."""
+"""The state's solver: the map from the boundary values g to the unknowns w of F(w, g) = 0."""
 
-from contextlib import AbstractContextManager
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,145 +9,157 @@ from ..errors import InputError, LinearSolveError
 from ..fem.algebra import times
 from ..fem.parallel import global_count
 from ..model.equations.residual import Residual
-from ..optimize.newton import NewtonFailure, continued, newton
+from .jacobian import Factorisation, Jacobian
 from .linear_solver import SingularOperator
-from .linearisation import Linearisation
+from .newton import FROM_NEARBY, Newton
 from .solver_choice import Options
 
-TRIAL_STEPS, SHORTEST_TRIAL = 12, 1 / 32
+
+@dataclass(frozen=True)
+class State:
+    """The unknowns w for the boundary values g. They are NaN if there is no solution."""
+
+    g: np.ndarray
+    w: np.ndarray
+    exact: bool = True
 
 
-class StateSolver:
-    """Arrays are flat."""
+@dataclass(frozen=True)
+class Adjoint:
+    """The multiplier ψ of the equation for a functional of w, and that functional's derivative by g."""
+
+    values: np.ndarray
+    derivative: np.ndarray
+    exact: bool = True
+
+
+class StateSolver(Protocol):
+    """Forward, tangent and adjoint solves, on the owned values. All ranks take part in each call.
+
+    A solve that is given an earlier result as its `guess`, and need not be `exact`, may stop early.
+    """
+
+    @property
+    def solves(self) -> int:
+        """The number of linear solves so far."""
+
+    @property
+    def factorisation(self) -> Factorisation | None:
+        """What a later solve may borrow."""
+
+    def forward(self, g: np.ndarray, guess: State | None = None, exact: bool = True) -> State:
+        """Without a guess, it raises an `InputError` if there is no state."""
+
+    def tangent(self, state: State, direction: np.ndarray) -> np.ndarray:
+        """dw/dg direction."""
+
+    def adjoint(
+        self, state: State, dual: np.ndarray, guess: Adjoint | None = None, exact: bool = True
+    ) -> Adjoint:
+        """For the functional dual·w."""
+
+    def second_order_load(self, state: State, adjoint: Adjoint, tangent: np.ndarray) -> np.ndarray:
+        """∂²(ψ·F)/∂w² tangent, which the equation adds to the load of the second-order adjoint."""
+
+
+class SteadyState:
+    """The `StateSolver` of any steady residual. Tangent and adjoint use the forward solve's factors."""
 
     def __init__(self, residual: Residual, options: Options, lent: tuple[object, ...] = ()) -> None:
-        self.residual, self.equation, self._comm = residual, residual.equation, residual.equation.comm
-        self.linearisation = Linearisation(residual, options, lent)
-        self._has_options, self._controlled = bool(options), np.flatnonzero(self.equation.controlled)
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
-        self._start: np.ndarray | None = None
+        self._residual = residual
+        self._equation = residual.equation
+        self._comm = residual.equation.comm
+        self._jacobian = Jacobian(residual, options, lent)
+        self._has_options = bool(options)
+        self._controlled = np.flatnonzero(self._equation.controlled)
 
-    def solve(self, g: np.ndarray) -> np.ndarray:
-        """NaN where Newton's method fails, except at the first control: that is an error."""
-        if self._last is None or global_count(self._comm, g != self._last[0]):
-            try:
-                self._last = (
-                    g.copy(),
-                    self._solve_linear(g) if self.residual.linear else self._solve_nonlinear(g),
-                )
-            except SingularOperator:
-                raise InputError(self.equation.subject, self.equation.SINGULAR) from None
-        return self._last[1]
+    @property
+    def solves(self) -> int:
+        return self._jacobian.solves
 
-    def start_from(self, w: np.ndarray) -> None:
-        """Newton's method starts here from now on."""
-        self._start = w
+    @property
+    def factorisation(self) -> Factorisation | None:
+        return self._jacobian.factorisation
 
-    def sharpen(self) -> bool:
-        """No solve is rough from now on. Returns whether the last results were."""
-        self.linearisation.rough_roles.clear()
-        if "state" in self.linearisation.unfinished and self._last is not None:
-            self._last = self._last[0], self._solve_linear(self._last[0])
-            return True
-        return bool(self.linearisation.unfinished)
+    def forward(self, g: np.ndarray, guess: State | None = None, exact: bool = True) -> State:
+        if self._residual.linear:
+            return self._linear_state(g, guess, exact)
+        newton = Newton(self._residual, self._jacobian, g, self._has_options)
+        if guess is None:
+            return State(g, self._first_state(newton, g))
+        w = newton.solve(guess.w, FROM_NEARBY).w
+        return State(g, np.full(len(guess.w), np.nan) if w is None else w)
 
-    @cached_property
-    def uncontrolled(self) -> np.ndarray:
-        """u_f: the solution for g = 0."""
-        return self.solve(np.zeros(self.equation.boundary.dofs.size))
-
-    def tangent(self, w: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        lifted = np.zeros(len(w))
+    def tangent(self, state: State, direction: np.ndarray) -> np.ndarray:
+        lifted = np.zeros(len(state.w))
         lifted[self._controlled] = direction[self._controlled]
-        load = times(self.linearisation.at(w), lifted)
-        if self.residual.coupling is not None:
-            load += times(self.residual.coupling, direction)
-        return lifted - self.linearisation.inverse(load)
+        load = times(self._jacobian.at(state.w), lifted)
+        if self._residual.coupling is not None:
+            load += times(self._residual.coupling, direction)
+        return lifted - self._jacobian.solve(load).values
 
-    def pull_back(self, w: np.ndarray, dual: np.ndarray, role: str = "") -> tuple[np.ndarray, np.ndarray]:
-        """The tangent's transpose, applied to `dual`, and the adjoint state that it takes."""
-        result = np.zeros(self.equation.boundary.dofs.size)
-        if global_count(self._comm, ~(np.isfinite(dual) & np.isfinite(w))):
-            return result + np.nan, np.full(len(w), np.nan)  # as at a trial point with no cost
-        jacobian = self.linearisation.at(w)
-        adjoint = -self.linearisation.inverse(dual, transposed=True, role=role)
-        if self.equation.imposes_strongly:
-            result[self._controlled] = (dual + times(jacobian, adjoint, transposed=True))[self._controlled]
-        if self.residual.coupling is not None:
-            result += times(self.residual.coupling, adjoint, transposed=True)
-        return result, adjoint
-
-    def _solve_linear(self, g: np.ndarray) -> np.ndarray:
-        w, held = self.equation.boundary_values(g), self.equation.dirichlet
-        if self.equation.superposes and (count := global_count(self._comm, held)):
-            # From the mean, the solve is accurate relative to the variation, which may be far smaller.
-            w[~held] = self._comm.allreduce(float(w.sum())) / count
-        value = self.residual.value(w, g)
-        if global_count(self._comm, ~np.isfinite(value)):
-            if self._last is None:
-                raise InputError(self.equation.subject, "its residual is NaN or infinite")
-            return w + np.nan
-        self.linearisation.at(w)
-        return w - self.linearisation.inverse(value, role="state")
-
-    def _solve_nonlinear(self, g: np.ndarray) -> np.ndarray:
-        system = _NewtonSystem(self.residual, self.linearisation, g, self._has_options)
-        if self._start is not None:
-            try:
-                return newton(system, self._start, TRIAL_STEPS, SHORTEST_TRIAL)
-            except NewtonFailure:
-                return self._start + np.nan
-        shares = []
-        for guess in self.residual.guesses(self.equation.boundary_values(g)):
-            try:
-                self._start = continued(system, guess, system.continuation)
-            except NewtonFailure as failure:
-                shares.append(failure.share)
-                continue
-            try:
-                self.linearisation.at(self._start)
-                self.linearisation.require_regular()
-                return self._start
-            except LinearSolveError:
-                system.was_singular, self._start = True, None
-                self.linearisation.expire(factors=True)
-        raise self.equation.no_state(max(shares, default=0), system.was_singular)
-
-
-class _NewtonSystem:
-    """F(w, g) = 0 for one g."""
-
-    def __init__(
-        self, residual: Residual, linearisation: Linearisation, g: np.ndarray, has_options: bool
-    ) -> None:
-        self._residual, self._linearisation, self._equation = residual, linearisation, residual.equation
-        self._g, self._goal, self._has_options = g, residual.equation.boundary_values(g), has_options
-        self._known: tuple[np.ndarray, np.ndarray] | None = None
-        self.change, self.was_singular = self._equation.change, False
-
-    def step(self, w: np.ndarray, accuracy: float) -> np.ndarray:
-        jump, value = np.where(self._equation.dirichlet, self._goal - w, 0), self._value(w)
-        if global_count(self._equation.comm, ~np.isfinite(value)):
-            raise NewtonFailure
+    def adjoint(
+        self, state: State, dual: np.ndarray, guess: Adjoint | None = None, exact: bool = True
+    ) -> Adjoint:
+        derivative = np.zeros(len(state.g))
+        undefined = Adjoint(np.broadcast_to(np.nan, len(dual)), np.broadcast_to(np.nan, len(derivative)))
+        if global_count(self._comm, ~(np.isfinite(dual) & np.isfinite(state.w))):
+            return undefined
         try:
-            load = value + times(self._linearisation.at(w), jump)
-            return jump - self._linearisation.inverse(load, accuracy=accuracy)
+            matrix = self._jacobian.at(state.w)
+            found = self._jacobian.solve(-dual, True, None if guess is None else guess.values, exact=exact)
         except LinearSolveError as error:
-            if self._has_options and not isinstance(error, SingularOperator):
+            if self._residual.linear or (self._has_options and not isinstance(error, SingularOperator)):
                 raise
-            self._linearisation.expire(factors=True)
-            self.was_singular = True
-            raise NewtonFailure from error
+            self._jacobian.expire(factors=True)  # this state lies on a fold
+            return undefined
+        if self._equation.imposes_strongly:
+            reaction = dual + times(matrix, found.values, transposed=True)
+            derivative[self._controlled] = reaction[self._controlled]
+        if self._residual.coupling is not None:
+            derivative += times(self._residual.coupling, found.values, transposed=True)
+        return Adjoint(found.values, derivative, found.exact)
 
-    def defect(self, w: np.ndarray) -> float:
-        return self._linearisation.norm_of(self._value(w))
+    def second_order_load(self, state: State, adjoint: Adjoint, tangent: np.ndarray) -> np.ndarray:
+        return self._residual.hessian_action(state.w, adjoint.values, tangent)
 
-    def continuation(self, share: float) -> AbstractContextManager[bool]:
-        self._known = None
-        self._linearisation.expire()
-        return self._equation.continuation(share)
+    def _linear_state(self, g: np.ndarray, guess: State | None, exact: bool) -> State:
+        w = self._equation.boundary_values(g)
+        dirichlet = self._equation.dirichlet
+        count = global_count(self._comm, dirichlet)
+        if self._equation.superposes and count:
+            # From the mean, the solve is accurate relative to the variation, which may be far smaller.
+            w[~dirichlet] = self._comm.allreduce(float(w.sum())) / count
+        residual = self._residual.value(w, g)
+        if global_count(self._comm, ~np.isfinite(residual)):
+            if guess is None:
+                raise InputError(self._equation.subject, "its residual is NaN or infinite")
+            return State(g, w + np.nan)
+        try:
+            self._jacobian.at(w)
+        except SingularOperator:
+            raise InputError(self._equation.subject, self._equation.SINGULAR) from None
+        found = self._jacobian.solve(residual, False, None if guess is None else w - guess.w, exact=exact)
+        return State(g, w - found.values, found.exact)
 
-    def _value(self, w: np.ndarray) -> np.ndarray:
-        if self._known is None or global_count(self._equation.comm, w != self._known[0]):
-            self._known = w, self._residual.value(w, self._g)
-        return self._known[1]
+    def _first_state(self, newton: Newton, g: np.ndarray) -> np.ndarray:
+        furthest = 0.0
+        was_singular = False
+        for guess in self._residual.guesses(self._equation.boundary_values(g)):
+            attempt = newton.by_continuation(guess)
+            furthest = max(furthest, attempt.parameter)
+            was_singular |= attempt.was_singular
+            if attempt.w is not None:
+                if self._is_regular(attempt.w):
+                    return attempt.w
+                was_singular = True
+        raise self._equation.no_state(furthest, was_singular)
+
+    def _is_regular(self, w: np.ndarray) -> bool:
+        try:
+            self._jacobian.at(w)
+            self._jacobian.require_regular()
+        except LinearSolveError:
+            self._jacobian.expire(factors=True)
+            return False
+        return True

@@ -1,4 +1,4 @@
-"""½ Σ wᵢ (u(xᵢ) − dᵢ)² over sensors."""
+"""The misfit at sensors, ½ Σ wᵢ (u(xᵢ) − dᵢ)²."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -8,38 +8,29 @@ from ...fem.cells import point_tree
 from ...fem.sensors import Readings, Sensors, point_evaluation
 from ..equations.equation import Equation
 from ..matrices import Matrices
-from ..terms import Support, Term
+from ..terms import PointTerm, Term
 from .objective import Objective
 
-FEW, NEIGHBOURS = 100, 24
+FEW = 100  # sensors, which have no density to speak of
+NEIGHBOURS = 24  # a count of this many estimates a density to 20 %
 
 
-class Measurements(Objective, Term):
-    """It is its own term."""
-
-    quadratic = convex = True
-    support = Support.SCATTERED
+class Measurements(Objective, PointTerm):
+    """The objective of measured values. It needs no matrix of the model, and so serves as its own term."""
 
     def __init__(self, sensors: Sensors, equation: Equation) -> None:
-        self._sensors, self._comm = sensors, equation.comm
+        self.count = len(sensors.values)
+        self._sensors = sensors
+        self._comm = equation.comm
         self._evaluation, self._ours = point_evaluation(equation.state_space, sensors)
-        self._values, self._weights = sensors.values[self._ours], sensors.weights[self._ours]
+        self._values = sensors.values[self._ours]
+        self._weights = sensors.weights[self._ours]
 
     def terms(self, matrices: Matrices) -> list[Term]:
         return [self]
 
-    def density(self, points: np.ndarray) -> np.ndarray | float:
-        """The optimiser learns a few sensors sooner one by one."""
-        sensors = self._sensors
-        if len(sensors.points) <= FEW or len(points) == 0:
-            return 0.0
-        distances, nearest = point_tree(sensors.points).query(points, NEIGHBOURS)
-        radius = np.maximum(distances[:, -1], 1e-3 * distances[:, -1].mean())
-        half_ball = np.pi / 2 * radius**2 if points.shape[1] == 2 else 2 * np.pi / 3 * radius**3
-        return sensors.weights[nearest].sum(axis=1) / half_ball
-
     def readings(self, state: np.ndarray) -> Readings:
-        fitted = np.zeros(len(self._sensors.values))
+        fitted = np.zeros(self.count)
         fitted[self._ours] = times(self._evaluation, state)
         return Readings(self._sensors, self._comm.allreduce(fitted))
 
@@ -55,3 +46,22 @@ class Measurements(Objective, Term):
         weighted = self._evaluation.copy()
         weighted.diagonalScale(vector(self._comm, self._weights))
         return [(1.0, self._evaluation.transposeMatMult(weighted))]
+
+    def observed(self, x: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._sensors.weights) * self.readings(x).fitted
+
+    def observation(self, sensor: int) -> np.ndarray:
+        chosen = np.zeros(self.count)
+        chosen[sensor] = np.sqrt(self._sensors.weights[sensor])
+        return times(self._evaluation, chosen[self._ours], transposed=True)
+
+    def nearest_first(self, points: np.ndarray) -> np.ndarray:
+        return np.argsort(point_tree(points).query(self._sensors.points)[0], kind="stable")
+
+    def density(self, points: np.ndarray) -> np.ndarray | float:
+        if self.count <= FEW or len(points) == 0:
+            return 0.0
+        distances, nearest = point_tree(self._sensors.points).query(points, NEIGHBOURS)
+        radius = np.maximum(distances[:, -1], 1e-3 * distances[:, -1].mean())
+        half_ball = np.pi / 2 * radius**2 if points.shape[1] == 2 else 2 * np.pi / 3 * radius**3
+        return self._sensors.weights[nearest].sum(axis=1) / half_ball
