@@ -1,5 +1,6 @@
 """`solve` as a citizen of the user's script."""
 
+import inspect
 import signal
 import warnings
 
@@ -7,7 +8,9 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import boundary_nodes, distance, factorisation, mesh_named, nodal, problem_on, saddle
+from firedrake.adjoint_utils import checkpointing
+from helpers import boundary_nodes, distance, factorisation, mesh_named, nodal, problem_on, python, saddle
+from mesh_files import periodic_file
 
 import dbc_reduced as dbc
 
@@ -107,3 +110,52 @@ def test_solve_does_not_move_the_mesh_back():
     mesh.coordinates.dat.data[:] *= 2
     dbc.solve(problem_on(mesh))
     assert np.ptp(mesh.coordinates.dat.data_ro) == 2
+
+
+@pytest.mark.parametrize("has_file", [False, True])
+def test_the_callers_disk_checkpointing_is_left_alone(tmp_path, has_file):
+    expected = dbc.solve(problem_on()).cost
+    target = nodal(mesh_named("square:8"), saddle)
+    with pyadjoint.set_working_tape(), checkpointing.stop_disk_checkpointing():
+        if has_file:
+            checkpointing.enable_disk_checkpointing(dirname=tmp_path, cleanup=False)
+        checkpointing.continue_disk_checkpointing()
+        taped = problem_on(objective=lambda u: fd.assemble(0.5 * (u - target) ** 2 * fd.dx))
+        assert dbc.solve(taped).cost == pytest.approx(expected)
+        comparison = dbc.compare(problem_on())
+        comparison.reduced.save(tmp_path / "solution.h5")
+        assert comparison.agree and dbc.load(tmp_path / "solution.h5").cost == pytest.approx(expected)
+        functional = dbc.reduced_functional(problem_on())
+        assert checkpointing.disk_checkpointing()
+    assert functional(fd.Function(target.function_space())) == pytest.approx(fd.norm(target) ** 2 / 2)
+
+
+def test_a_warning_that_is_an_error_ends_all_ranks(tmp_path):
+    script = """
+import sys, warnings, dbc_reduced as dbc
+from mpi4py import MPI
+periodic = dbc.read_mesh(sys.argv[1])
+square = dbc.read_mesh("square:4")
+if MPI.COMM_WORLD.rank == 0:
+    warnings.simplefilter("error", dbc.MeshWarning)
+    warnings.simplefilter("error", dbc.ConvergenceWarning)
+for action in (
+    lambda: dbc.Problem(periodic, target=1, lam=1),
+    lambda: dbc.Problem(square, target=1, lam=1, advection=(100, 0)),
+    lambda: dbc.solve(dbc.Problem(square, target=1, lam=1), max_iterations=0),
+):
+    try:
+        action()
+    except UserWarning as warning:
+        names = MPI.COMM_WORLD.gather(type(warning).__name__)
+        if names:
+            print(*names)
+"""
+    run = python("-m", "mpi4py", "-c", script, periodic_file(tmp_path, "triangle", [0]), ranks=2)
+    assert run.stdout.split() == 4 * ["MeshWarning"] + 2 * ["ConvergenceWarning"], run.stderr
+
+
+@pytest.mark.parametrize("public", [dbc.Problem, dbc.solve, dbc.Solution])
+def test_help_describes_every_argument_and_attribute(public):
+    names = [name for name in inspect.signature(public).parameters if not name.startswith("_")]
+    assert [name for name in names if f"\n    {name}: " not in inspect.getdoc(public)] == []
