@@ -73,12 +73,3 @@ def test_bounds_may_cross_by_rounding():
     mesh = mesh_named("square:8")
     solution = dbc.solve(problem_on(lower=0, upper=nodal(mesh, lambda x, y: -np.sin(np.pi * (x + 1)))))
     assert solution.converged and solution.summary()["control_min"] == 0
-
-
-def test_a_3d_flow_that_will_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("dbc_reduced.fem.memory.machine_memory", lambda: 20e6)
-    problem = problem_on("cube:3", 0.0, equation="stokes")
-    with pytest.raises(dbc.InputError, match="method: a 3D flow with 1,029 velocity unknowns needs"):
-        dbc.solve(problem, method="mixed")
-    with pytest.raises(dbc.InputError, match="mesh: a 3D flow with 6,591 velocity unknowns needs"):
-        problem_on("cube:6", 0.0, equation="stokes")

@@ -41,6 +41,7 @@ def equation_of(problem: "Problem") -> Equation:
     for keyword in keywords:
         if keyword in SCALAR_KEYWORDS and equation.state_space.value_shape:
             raise InputError(keyword, "needs a scalar state")
+    equation.require_memory(saddle=False)
     return equation
 
 

@@ -31,6 +31,7 @@ from ...fem.algebra import Prolongation, dot, owned_size, padded
 from ...fem.boundary import Boundary
 from ...fem.data import with_shape
 from ...fem.dofs import Dofs
+from ...fem.memory import LEAST_FOOTPRINT, Footprint, require_room_for_solve
 from ...fem.nodal import checked_coefficient
 from ...fem.parallel import global_count, global_max
 from ...fem.quadrature import Quadrature
@@ -92,6 +93,10 @@ class Equation(ABC):
     well_posed = False  # it needs no test for a resonance
     solenoidal = False  # div u = 0
     superposes = False  # the state is Eg + u_f, so one solve serves the state and the control's norm
+
+    # The memory that each method needs at least, so that what cannot fit is refused at once.
+    reduced_footprint = LEAST_FOOTPRINT
+    mixed_footprint = Footprint(fill_2d=220, linear_3d=1500, fill_3d=380)
 
     # What the user is told if it cannot be solved.
     subject = "equation"  # the keyword to blame
@@ -156,9 +161,6 @@ class Equation(ABC):
             cause += ", and meets a singular operator"
         return InputError(self.subject, f"{cause}; check the equation, or pass initial=")
 
-    def require_memory(self, saddle: bool) -> None:  # noqa: B027
-        """Raise if its factors, or those of its `saddle` system, will not fit."""
-
     def dissipation(self, u: Expr) -> ufl.Form | None:
         """Return the objective ν/2 ‖∇u‖² of a flow."""
         return None
@@ -210,6 +212,20 @@ class Equation(ABC):
             mean = dot(self.comm, null_mode.weight, w) / dot(self.comm, null_mode.weight, null_mode.mode)
             w = w - mean * null_mode.mode
         return w
+
+    def require_memory(self, saddle: bool) -> None:
+        """Raise if a solve will not fit: by the mixed method's `saddle` system, or by the reduced method."""
+        dimension = self.mesh.geometric_dimension
+        count = self.state_space.dim()
+        if self.solenoidal:
+            description = f"a {dimension}D flow with {count:,} velocity unknowns"
+        else:
+            description = f"a {dimension}D problem with {count:,} unknowns"
+        if saddle:
+            description += ", by the mixed method,"
+            require_room_for_solve("method", description, self.state_space, self.mixed_footprint)
+        else:
+            require_room_for_solve("mesh", description, self.state_space, self.reduced_footprint)
 
     def change(self, w: np.ndarray, step: np.ndarray) -> float:
         """Return the largest change of the state in a Newton step from w, relative to the new state.

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ...errors import InputError
 from ...fem.algebra import dot, flat, function_of, padded
 from ...fem.dofs import ConnectedComponents, Dofs
-from ...fem.memory import available_memory
+from ...fem.memory import Footprint
 from ...fem.quadrature import Quadrature
 from ...fem.spaces import nodes_on
 from ...fem.traction import WallReaction
@@ -40,8 +40,8 @@ class Stokes(Equation):
     has_vector_state = True
     well_posed = True
     solenoidal = True
-    # The peak memory in 3D is a·N + b·N^(4/3) for N velocity unknowns. Measured on cubes, with a margin.
-    state_bytes, saddle_bytes = (2e3, 420), (4e3, 3800)
+    reduced_footprint = Footprint(fill_2d=270, linear_3d=1000, fill_3d=380)
+    mixed_footprint = Footprint(fill_2d=1400, linear_3d=2000, fill_3d=3600)
 
     def __init__(self, problem: "Problem") -> None:
         mesh = problem.mesh
@@ -52,7 +52,7 @@ class Stokes(Equation):
         self._pressures = fd.FunctionSpace(mesh, "CG", degree - 1)
         boundary = boundary_of(problem, velocities)
         super().__init__(velocities * self._pressures, Quadrature(mesh, degree), boundary)
-        self.require_memory(saddle=False)
+        self.require_memory(saddle=False)  # before the hydrostatic pressure is solved for
         self._viscosity = problem.viscosity or 1.0
         self._nu = Parameter(self._viscosity)  # continuation changes it
         self.nullspace = self._constant_pressures()
@@ -75,19 +75,6 @@ class Stokes(Equation):
 
     def extension(self) -> Equation:
         return Diffusion(self.rules, self.boundary)
-
-    def require_memory(self, saddle: bool) -> None:
-        if self.mesh.geometric_dimension == 2:
-            return
-        count, (matrices, fill) = self.state_space.dim(), self.saddle_bytes if saddle else self.state_bytes
-        needed = (self.rules.degree / 2) ** 2 * matrices * count + fill * count ** (4 / 3)
-        if needed > (available := available_memory(self.comm)):
-            raise InputError(
-                "method" if saddle else "mesh",
-                f"a 3D flow with {count:,} velocity unknowns needs about {needed / 2**30:.0f} GiB of memory"
-                f"{' by the mixed method' * saddle}, and there are {available / 2**30:.0f} GiB; "
-                "use a coarser mesh",
-            )
 
     def dissipation(self, u: Expr) -> ufl.Form:
         return Parameter(self._viscosity / 2) * ufl.grad(u) ** 2 * self.rules.for_stiffness()
@@ -142,7 +129,7 @@ class NavierStokes(Stokes):
     """The flow with its inertia. Where Newton's method needs it, it continues from a higher viscosity."""
 
     subject = "viscosity"
-    state_bytes = (2e3, 840)
+    reduced_footprint = Footprint(fill_2d=350, linear_3d=1000, fill_3d=420)
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
         u = ufl.split(w)[0]

@@ -190,5 +190,5 @@ def _factorised(matrix: PETSc.Mat) -> PETSc.PC:
     factors.setType("cholesky")
     factors.setFactorSolverType("mumps")
     factors.setUp()
-    raise_if_out_of_memory(factors.getFactorMatrix().getMumpsInfog(1))
+    raise_if_out_of_memory(factors)
     return factors
