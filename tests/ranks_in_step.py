@@ -94,6 +94,7 @@ met = {
     "callback as on one rank": stopped_by_its_callback(comm) == stopped_by_its_callback(fd.COMM_SELF),
     "warnings": [
         with_warnings_as_errors(lambda: parallel.warn_together(comm, "coarse", dbc.MeshWarning)),
+        with_warnings_as_errors(lambda: dbc.read_mesh(INPUTS / "hanging.msh").name),
         with_warnings_as_errors(lambda: problem_on(advection=(1000, 0))),
         with_warnings_as_errors(lambda: problem_on(dbc.read_mesh(INPUTS / "periodic_41.msh"))),
     ],

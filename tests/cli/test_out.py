@@ -3,10 +3,11 @@
 import errno
 import json
 import os
+import shutil
 from pathlib import Path
 
 import pytest
-from helpers import TARGET
+from helpers import ROOT, TARGET
 from matplotlib.figure import Figure
 from mesh_files import grid, write
 
@@ -114,6 +115,18 @@ def test_the_mesh_is_spared(refused):
 
 def test_the_meshs_companion_is_spared(refused):
     refused(f"solve {PROBLEM} --mesh {write_mesh('solution.xdmf')} --out .", "solution.h5")
+
+
+def test_a_file_of_tags_is_read_and_spared(cli, refused):
+    shutil.copy(ROOT / "tests/data/inputs/dolfin_mesh.xml", "mesh.xml")
+    shutil.copy(ROOT / "tests/data/inputs/dolfin_mesh_facet_region.xml", "tags.xml")
+    line = f"solve {PROBLEM} --mesh mesh.xml --control-on 11"
+    assert cli(line).status == 2
+    assert cli(f"{line} --mesh-tags tags.xml --out first").status == 0
+    inputs = json.loads(Path("first/summary.json").read_text())["inputs"]
+    assert inputs["mesh-tags"] == [os.path.abspath("tags.xml")]
+    os.link("tags.xml", "history.csv")
+    refused(f"{line} --mesh-tags tags.xml --out .", "tags.xml")
 
 
 def test_an_included_file_is_spared(refused):
