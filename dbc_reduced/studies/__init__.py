@@ -1,1 +1,1 @@
-"""Sequences of solves, built on `solve` alone."""
+"""Studies made of several solves: `compare`, `sweep`, `adapt` and `convergence_study`."""

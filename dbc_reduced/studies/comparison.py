@@ -24,7 +24,7 @@ from ..problem import Problem, model_of, require_problem
 from ..solution import Solution
 
 AGREEMENT = 1e-6  # what `converged` promises of a state
-_ROWS = [
+_ROWS = [  # of the printed table
     "converged",
     "cost",
     "state_h1",
@@ -42,11 +42,11 @@ class Comparison:
     """The result of `compare`. It prints as two tables and a verdict.
 
     Attributes:
-        reduced: the solution by the reduced method.
-        mixed: the solution by the mixed method.
-        differences: relative ones for "state", "control" and "adjoint", in H1, and for "cost". Each is at
+        reduced: The `Solution` by the reduced method.
+        mixed: The `Solution` by the mixed method.
+        differences: Relative ones for "state", "control" and "adjoint", in H1, and for "cost". Each is at
             most 1. "active_set" counts the nodes that are at a bound in one solution and not in the other.
-        agree: whether both converged, and to the same state, control and cost.
+        agree: Whether both converged, and to the same state, control and cost.
     """
 
     reduced: Solution
@@ -57,7 +57,7 @@ class Comparison:
     _remarks: tuple[str, ...]
 
     def summary(self) -> dict[str, Any]:
-        """The figures that `dbc-reduced compare --json` prints."""
+        """Return the figures that `dbc-reduced compare --json` prints."""
         return {"agree": self.agree, "differences": self.differences} | self._summaries
 
     def __repr__(self) -> str:
@@ -83,8 +83,8 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     remainder may differ by its rounding error. The reported differences are the true ones all the same.
 
     Args:
-        problem: the control problem.
-        **options: those of `solve`, except `method`. They go to the reduced method. The mixed method
+        problem: A `dbc.Problem`.
+        **options: Those of `solve`, except `method`. They go to the reduced method. The mixed method
             takes the `callback`, and otherwise keeps its defaults.
 
     Returns:
@@ -96,7 +96,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     for objective in model_of(problem).objectives:
         objective.require_matrices()
     reduced = solve(problem, **options)
-    limit: dict[str, Any] = {"max_iterations": 0} if reduced.message == INTERRUPTED else {}
+    limit: dict[str, Any] = {"max_iterations": 0} if reduced.message.startswith(INTERRUPTED) else {}
     mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
     return _compared(model_of(problem), reduced, mixed, options.get("initial"))
 

@@ -1,4 +1,4 @@
-"""A series of solves."""
+"""A series of solves: what `sweep` and `adapt` have in common."""
 
 from collections.abc import Iterable, Sequence
 from typing import overload
@@ -8,9 +8,13 @@ from ..solution import Solution
 
 
 class Steps(Sequence[Solution]):
-    """The solutions in the order they were made. Prints as a table."""
+    """A sequence of solutions, in the order in which they were made. It prints as a table.
 
-    _columns: tuple[str, ...] = ()
+    Attributes:
+        steps: The same solutions, as a tuple.
+    """
+
+    _columns: tuple[str, ...] = ()  # the figures that the table shows first
 
     def __init__(self, solutions: Iterable[Solution]) -> None:
         self.steps = tuple(solutions)
@@ -30,10 +34,11 @@ class Steps(Sequence[Solution]):
 
     @property
     def converged(self) -> bool:
+        """Whether every solve converged."""
         return all(solution.converged for solution in self.steps)
 
     def summary(self) -> dict[str, object]:
-        """The figures that `--json` prints."""
+        """Return the figures that `--json` prints: "converged", and each solution's summary in "steps"."""
         return {"converged": self.converged, "steps": self._rows}
 
     def __repr__(self) -> str:

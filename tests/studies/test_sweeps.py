@@ -4,7 +4,7 @@ import pytest
 from helpers import distance, factorisation, problem_on
 
 import dbc_reduced as dbc
-from dbc_reduced.studies.corner import corner_of
+from dbc_reduced.studies.sweeps import corner_of
 
 
 def test_one_factorisation_gives_the_separate_answers():
