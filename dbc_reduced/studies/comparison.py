@@ -24,6 +24,8 @@ from ..problem import Problem, model_of, require_problem
 from ..solution import Solution
 
 AGREEMENT = 1e-6  # what `converged` promises of a state
+MARGIN = 100  # a converged state is within so many residuals of its optimum, whatever the tolerance
+LAST_DIGITS = 1e-14  # of a state: what a direct solve leaves uncertain
 _ROWS = [  # of the printed table
     "converged",
     "cost",
@@ -108,28 +110,27 @@ def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object)
     state = flat(mixed.state)
     amplitude = max(measure.amplitude(state), measure.scale)
 
-    control_gap = _size(model, reduced.control, mixed.control)
     cost_gap = abs(reduced.cost - mixed.cost)
-    cost_rounding = _cost_rounding(model, mixed, amplitude)
-    costs_are_zero = max(abs(reduced.cost), abs(mixed.cost)) <= cost_rounding
-    sides = [flat(solution.active_upper) - flat(solution.active_lower) for solution in (reduced, mixed)]
+    rounding_explains_cost = cost_gap <= _cost_change(model, mixed, ZERO_TO_ROUNDING * amplitude)
+    cost_is_zero = abs(mixed.cost) <= _cost_change(model, mixed, LAST_DIGITS * amplitude)
     adjoint_scale = _adjoint_scale(model, residual, state, amplitude)
     differences = {
         "state": measure.relative(flat(reduced.state) - state, state),
         "control": _difference(model, reduced.control, mixed.control, amplitude),
         "adjoint": _difference(model, reduced.adjoint, mixed.adjoint, adjoint_scale),
-        "cost": 0.0 if costs_are_zero else _ratio(cost_gap, abs(mixed.cost)),
-        "active_set": global_count(model.comm, sides[0] != sides[1]),
+        "cost": 0.0 if cost_is_zero and rounding_explains_cost else _ratio(cost_gap, abs(mixed.cost)),
+        "active_set": global_count(model.comm, _active_sides(reduced) != _active_sides(mixed)),
     }
 
     on_facets = mixed.control.function_space() != mixed.state.function_space()
     state_size = measure.amplitude(state) if on_facets else _size(model, mixed.state)
+    state_dwarfs_control_gap = _size(model, reduced.control, mixed.control) <= AGREEMENT * state_size
     converged = reduced.converged and mixed.converged
-    agree = (
+    agree = bool(
         converged
         and differences["state"] <= AGREEMENT
-        and (differences["control"] <= AGREEMENT or control_gap <= AGREEMENT * state_size)
-        and (differences["cost"] <= AGREEMENT or cost_gap <= cost_rounding)
+        and (differences["control"] <= AGREEMENT or state_dwarfs_control_gap)
+        and (differences["cost"] <= AGREEMENT or rounding_explains_cost)
     )
 
     remarks = []
@@ -138,11 +139,15 @@ def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object)
     if agree and differences["cost"] > AGREEMENT:
         remarks.append("The cost is so small that rounding explains its difference.")
     convex = residual.linear and model.objective.convex
-    # A converged state is within 100 residuals of an optimum, so a loose `tol` explains no more than that.
-    if converged and not convex and differences["state"] > max(AGREEMENT, 100 * reduced.residual):
+    if converged and not convex and differences["state"] > max(AGREEMENT, MARGIN * reduced.residual):
         remarks.append("A problem that is not convex can have several optima; try initial=.")
     summaries = {"reduced": reduced.summary(), "mixed": mixed.summary()}
     return Comparison(reduced, mixed, differences, agree, summaries, tuple(remarks))
+
+
+def _active_sides(solution: Solution) -> np.ndarray:
+    """1 at the upper bound, −1 at the lower, and 0 between them."""
+    return flat(solution.active_upper) - flat(solution.active_lower)
 
 
 def _ratio(gap: float, size: float) -> float:
@@ -167,13 +172,12 @@ def _difference(model: Model, field: fd.Function, reference: fd.Function, scale:
     return _ratio(_size(model, field, reference), _size(model, reference))
 
 
-def _cost_rounding(model: Model, solution: Solution, amplitude: float) -> float:
-    """How far the cost moves if each value of the state and the control moves by its rounding error δ.
+def _cost_change(model: Model, solution: Solution, delta: float) -> float:
+    """How far the cost moves if each value of the state and the control moves by up to δ.
 
     The first-order change is at most δ‖∇J‖₁. A random perturbation shows the second-order one, which is
     all that is left where the data are fitted exactly.
     """
-    delta = ZERO_TO_ROUNDING * amplitude
     random = np.random.default_rng(model.comm.rank)
     total = 0.0
     for term, field in ((model.objective, solution.state), (model.regularisation, solution.control)):

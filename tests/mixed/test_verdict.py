@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import mesh_named, nodal, problem_on, saddle
+from helpers import problem_on, saddle
 
 import dbc_reduced as dbc
 from dbc_reduced.history import UNDETERMINED
@@ -49,8 +49,9 @@ def test_a_stationary_point_that_is_no_minimum_is_left():
 @pytest.mark.filterwarnings("ignore::dbc_reduced.ConvergenceWarning")
 def test_a_solve_that_loses_its_state_keeps_a_finite_iterate():
     """Newton's method for this state fails at most of the trial controls."""
-    target = nodal(mesh_named("square:8"), lambda x, y: 2 * x * (1.1 - y) - 0.5)
-    problem = problem_on(target=target, lam=1e-4, reaction=lambda u: 60 * (u**3 - u))
+    problem = problem_on(
+        target=lambda x, y: 2 * x * (1.1 - y) - 0.5, lam=1e-4, reaction=lambda u: 60 * (u**3 - u)
+    )
     solution = dbc.solve(problem, method="mixed")
     costs = [entry.cost for entry in solution.history]
     assert np.isfinite([*costs, solution.residual, *solution.state.dat.data_ro]).all()
