@@ -27,7 +27,6 @@ from .objectives.own import OwnObjective
 from .objectives.tracking import Tracking
 from .regularisation import CONTROL_NORMS, ControlNorm
 from .terms import Sum, Term
-from .yardstick import FLOOR, Yardstick
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -110,64 +109,6 @@ class Model:
         bounds = np.maximum(abs(control.nodal_lower), abs(control.nodal_upper))[control.owned]
         scale = min(float(slope / (of_objective + of_regularisation)), global_max(self.comm, bounds))
         return scale if math.isfinite(scale) else 0.0
-
-    # BEGIN TEMPORARY: delete once nothing calls these
-    _demand = None  # type: tuple[float, float] | None
-
-    def yardstick(self, state: np.ndarray) -> Yardstick:
-        norms = self.matrices.norms(state)
-        if self._demand is None:
-            at_zero = self._demand_at(np.zeros(len(state)))
-            # Without data the optimum is zero, and only the start gives a scale.
-            self._demand = at_zero if at_zero[0] != 0 else (1e-3 * norms[0], 0.0)
-        demand = self._demand
-        if not (self.objective.quadratic or FLOOR * max(demand) < norms[0]):
-            # Far from the optimum, such an objective can overstate its data.
-            here = self._demand_at(state)
-            demand = here if not math.isfinite(demand[0]) or here[1] < demand[1] else demand
-        waves, constants = (size if math.isfinite(size) else 0.0 for size in demand)
-        noise = self.equation.negligible * math.sqrt(self.matrices.volume) / FLOOR
-        return Yardstick(self.length, norms, max(waves, noise), constants)
-
-    def amplitude(self, state: np.ndarray) -> float:
-        """The state's largest value, or the floor of that for a state that is nearly zero."""
-        floor = FLOOR * self.yardstick(state).waves / math.sqrt(self.matrices.volume)
-        return max(global_max(self.comm, abs(state)), floor)
-
-    def stiffness_of_waves(self) -> float:
-        """The cost's curvature along the longest wave of size 1, near the state zero."""
-        equation = self.equation
-        wave, on_boundary = (
-            _ramp_and_constant(equation.state_space)[0],
-            _ramp_and_constant(equation.boundary.space)[0],
-        )
-        own = self._curvature(self.objective, 0 * wave, wave)
-        return self._curvature(self.regularisation, on_boundary, on_boundary) + (
-            own if math.isfinite(own) else 0
-        )
-
-    def _demand_at(self, state: np.ndarray) -> tuple[float, float]:
-        """The size of a Newton step along the longest wave, and along a constant. The bounds may cap it."""
-        load = self.comm.allreduce(float(abs(self.objective.evaluate(state)[1]).sum()))
-        if load == 0 or not math.isfinite(load):
-            return load, load
-        shapes = _ramp_and_constant(self.equation.state_space)
-        wave, constant = (self._curvature(self.objective, state, shape) for shape in shapes)
-        if not wave + constant > 0:  # λ alone holds the control back, which a bound may do much sooner
-            return 0.0, 0.0
-        shapes = _ramp_and_constant(self.equation.boundary.space)
-        on_waves, on_constants = (self._curvature(self.regularisation, shape, shape) for shape in shapes)
-        control, root = self.control, math.sqrt(self.matrices.volume)
-        reach = global_max(
-            self.comm, np.maximum(abs(control.nodal_lower), abs(control.nodal_upper))[control.owned]
-        )
-        own = max(wave, constant)
-        return root * min(load / (own + on_waves), reach), root * min(load / (own + on_constants), reach)
-
-    def _curvature(self, term: Term, at: np.ndarray, direction: np.ndarray) -> float:
-        return abs(dot(self.comm, direction, term.hessian_action(at, direction)))
-
-    # END TEMPORARY
 
 
 def _curvatures(term: Term, space: WithGeometry) -> list[float]:

@@ -1,4 +1,4 @@
-"""TEMPORARY: `stated` has moved to equations/choice.py. Delete this file once nothing imports it."""
+"""The old home of `stated`, from which studies/estimator.py still imports it."""
 
 from .equations.choice import stated
 

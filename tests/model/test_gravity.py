@@ -245,3 +245,19 @@ for method in ("reduced", "mixed"):
 """
     run = python("-m", "mpi4py", "-c", script, ranks=2)
     assert run.returncode == 0, run.stderr
+
+
+@methods
+@pytest.mark.parametrize("equation", ["flow", "reaction"])
+def test_newtons_method_reaches_a_state_that_is_exactly_zero(method, equation):
+    """The target pulls the control from 1 onto its bound 0, where nothing else drives the state."""
+    mesh = mesh_named("square:4")
+    if equation == "flow":
+        lid = {"control_on": "top", "direction": (1, 0), "fixed": {("left", "right", "bottom"): 0}}
+        target = field(mesh, lambda x, y: (-100 * y, 0))
+        keywords = {"equation": "navier-stokes", "source": (0, -G), "target": target, **lid}
+    else:
+        keywords = {"reaction": lambda u: 10 * u**3, "target": -1}
+    solution = dbc.solve(dbc.Problem(mesh, lam=1, lower=0, **keywords), initial=1, method=method)
+    assert solution.converged and solution.pde_solves <= 40
+    assert solution.summary()["control_max"] == 0 and abs(solution.state.dat.data_ro).max() < 1e-13

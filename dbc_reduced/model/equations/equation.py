@@ -27,7 +27,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from ...errors import InputError
-from ...fem.algebra import Prolongation, dot, owned_size, padded
+from ...fem.algebra import Prolongation, dot, flat, owned_size, padded
 from ...fem.boundary import Boundary
 from ...fem.data import with_shape
 from ...fem.dofs import Dofs
@@ -104,8 +104,6 @@ class Equation(ABC):
         "the state operator is singular, so the state is not determined: the equation is at a resonance, "
         "lacks a condition, or the mesh is too coarse for its elements"
     )
-
-    negligible = 0.0  # TEMPORARY: delete once nothing reads it
 
     def __init__(self, space: WithGeometry, rules: Quadrature, boundary: Boundary) -> None:
         self.space = space
@@ -230,13 +228,28 @@ class Equation(ABC):
     def change(self, w: np.ndarray, step: np.ndarray) -> float:
         """Return the largest change of the state in a Newton step from w, relative to the new state.
 
-        It is at most 1, but infinite for a step that is not finite.
+        It is at most 1, but infinite for a step that is not finite. On the way to the state zero, no step
+        is small beside the new state. So where zero solves the equation, the new state is its own error,
+        and is measured against the step.
         """
         if global_count(self.comm, ~np.isfinite(step)):
             return np.inf
+        new = w + step
         moved = global_max(self.comm, abs(step[: self.state_size]))
-        size = global_max(self.comm, abs((w + step)[: self.state_size]))
-        return 0.0 if moved == 0 else moved / max(size, moved)
+        size = global_max(self.comm, abs(new[: self.state_size]))
+        if moved <= size:
+            return moved / size if moved > 0 else 0.0
+        has_zero_control = self.imposes_strongly and global_count(self.comm, new[self.dirichlet]) == 0
+        return size / moved if has_zero_control and self._is_solved_by_zero else 1.0
+
+    @cached_property
+    def _is_solved_by_zero(self) -> bool:
+        """Whether F(0, 0; v) = 0, which only an assembly can tell of a reaction or the user's residual."""
+        if self.homogeneous or self.load is not None:
+            return self.homogeneous
+        zero = fd.Function(self.space)
+        form = self.residual(zero, fd.TestFunction(self.space), fd.Function(self.boundary.space))
+        return global_count(self.comm, flat(fd.assemble(form))[~self.dirichlet]) == 0
 
     @cached_property
     def _fixed_values(self) -> np.ndarray:

@@ -41,7 +41,7 @@ class Stokes(Equation):
     well_posed = True
     solenoidal = True
     reduced_footprint = Footprint(fill_2d=270, linear_3d=1000, fill_3d=380)
-    mixed_footprint = Footprint(fill_2d=1400, linear_3d=2000, fill_3d=3600)
+    mixed_footprint = Footprint(fill_2d=1400, linear_3d=2000, fill_3d=3300)
 
     def __init__(self, problem: "Problem") -> None:
         mesh = problem.mesh
@@ -129,7 +129,8 @@ class NavierStokes(Stokes):
     """The flow with its inertia. Where Newton's method needs it, it continues from a higher viscosity."""
 
     subject = "viscosity"
-    reduced_footprint = Footprint(fill_2d=350, linear_3d=1000, fill_3d=420)
+    reduced_footprint = Footprint(fill_2d=350, linear_3d=1000, fill_3d=450)
+    mixed_footprint = Footprint(fill_2d=2600, linear_3d=2000, fill_3d=3300)
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
         u = ufl.split(w)[0]
