@@ -17,7 +17,6 @@ from enum import Enum, auto
 import numpy as np
 
 from ..fem.parallel import global_count, global_max
-from .accuracy import ZERO_TO_ROUNDING
 from .lagrangian import Lagrangian
 from .saddle import Restraints, SaddlePoint, SaddleSystem
 
@@ -162,7 +161,7 @@ class QuadraticProgramme:
         if point is None:
             return None
 
-        amplitude = self._amplitude(point)
+        amplitude = self.amplitude(point.y)
         unit = np.where(bounds.is_control, self.system.lagrangian.model.control.unit, 1.0)
         rounding = BOUND_ROUNDING * amplitude / unit
         proposal = self._proposal(point, side, rounding, point.multiplier_rounding)
@@ -204,6 +203,12 @@ class QuadraticProgramme:
         self.latest = Progress(point, math.sqrt(min(gap, 1.0)), self.latest.active if self.latest else 0)
         return point.y
 
+    def amplitude(self, y: np.ndarray) -> float:
+        """What violations are measured by: the state's amplitude, or the data's if that is zero."""
+        measure = self.system.measure
+        state = self.system.lagrangian.state_of(y)
+        return (measure.scale or 1.0) if measure.is_zero(state) else measure.amplitude(state)
+
     def _solve(self, restraints: Restraints) -> SaddlePoint | None:
         if self.latest is not None and self.latest is not self._reported:
             self._may_go_on = self._report(self.latest)
@@ -223,11 +228,6 @@ class QuadraticProgramme:
         above = (side == FREE) & (point.y > self.bounds.upper + primal_tolerance)
         released = (side * point.multiplier > dual_tolerance) & ~self.bounds.coincide
         return np.select([below, above, released], [LOWER, UPPER, FREE], side)
-
-    def _amplitude(self, point: SaddlePoint) -> float:
-        measure = self.system.measure
-        amplitude = measure.amplitude(self.system.lagrangian.state_of(point.y))
-        return max(amplitude, ZERO_TO_ROUNDING * measure.scale)
 
     def _with_room_for_flux(self, side: np.ndarray) -> np.ndarray:
         """If the active controls alone make a net flux that is not zero, release those that can mend it."""
@@ -267,9 +267,7 @@ def solve_programme(programme: QuadraticProgramme, side: np.ndarray, penalty: fl
     result = moreau_yosida_path(programme, side, penalty, None)
     if result is not None and result.status is Status.WANDERING:
         centre = interior_point(programme, result.last)
-        if centre.is_near_solution:
-            penalty = max(result.last.penalty, RIGID * programme.bounds.least_penalty)
-        result = moreau_yosida_path(programme, centre.side, penalty, centre.y)
+        result = moreau_yosida_path(programme, centre.side, max(penalty, centre.penalty), centre.y)
     if result is None or result.status is not Status.SOLVED:
         return result
     return _confirmed(programme, result)
@@ -366,13 +364,17 @@ def _fingerprint(programme: QuadraticProgramme, side: np.ndarray) -> bytes:
 
 # The Moreau–Yosida path
 
-EXACT = 1e-14  # of the state's amplitude: a penalised node this near its bound is on it, to rounding
-RIGID = 1e14  # times the least penalty: about where that is reached
+# Violations, relative to the state's amplitude. The path aims no lower than it must: a multiplier is γ times
+# its violation, so once that is a rounding error, the multiplier's sign is too.
+SMALL_VIOLATION = 1e-12  # ends the path, if removing it would not move the state
+AIMED_VIOLATION = SMALL_VIOLATION / 3
+LEAST_VIOLATION = 1e-14  # ends it in any case
 
 # These steer the work, and not the answer. From a good guess the active sets settle in a few solves.
 PATIENCE = 9
 PATIENCE_FROM_AFAR = 27
 QUICK = 2  # solves; after so few, the penalty may grow faster
+LEAST_GROWTH = 5.0
 FIRST_GROWTH = 30.0
 MOST_GROWTH = FIRST_GROWTH**3
 ACCELERATION = 1.6
@@ -407,17 +409,25 @@ def moreau_yosida_path(
             return result
 
         trial = result.last
-        if trial.state_violation <= EXACT * trial.amplitude:
+        if _meets_state_bounds(programme, trial):
             return result
         if _is_infeasible(violations, trial):
             return Result(Status.INFEASIBLE, trial)
         violations[penalty] = trial.state_violation
         if programme.solves - solves_before <= QUICK:
             growth = min(growth**ACCELERATION, MOST_GROWTH)
-        penalty *= growth
+        sufficient_growth = trial.state_violation / (AIMED_VIOLATION * trial.amplitude)
+        penalty *= min(growth, max(sufficient_growth, LEAST_GROWTH))
         side = trial.side
         near = None if near is None else trial.point.y
         patience = PATIENCE
+
+
+def _meets_state_bounds(programme: QuadraticProgramme, trial: Trial) -> bool:
+    if trial.state_violation <= LEAST_VIOLATION * trial.amplitude:
+        return True
+    is_small = trial.state_violation <= SMALL_VIOLATION * trial.amplitude
+    return is_small and programme.system.penalty_error(trial.point) <= UNMOVED
 
 
 def _is_infeasible(violations: dict[float, float], trial: Trial) -> bool:
@@ -445,11 +455,16 @@ MOST_INTERIOR_STEPS = 70
 
 @dataclass(frozen=True)
 class Centre:
-    """Where the interior point method ended, and the active sets that its last step points to."""
+    """Where the interior point method ended.
+
+    Attributes:
+        side: the active sets that its last step points to.
+        penalty: a γ that suffices for its multipliers, or 0 if it has not come near the solution.
+    """
 
     y: np.ndarray
     side: np.ndarray
-    is_near_solution: bool
+    penalty: float
 
 
 @dataclass(frozen=True)
@@ -517,4 +532,7 @@ def interior_point(programme: QuadraticProgramme, start: Trial) -> Centre:
         z = z + step.length * step.z
         if gap <= CLOSED_GAP * first_gap and global_count(comm, side != previous_side) == 0:
             break
-    return Centre(y, side, is_near_solution=gap < CLOSED_GAP * first_gap)
+    if not gap < CLOSED_GAP * first_gap:
+        return Centre(y, side, penalty=0.0)
+    largest_multiplier = programme.system.measure.amplitude(z[:, ~programme.bounds.is_control])
+    return Centre(y, side, largest_multiplier / (AIMED_VIOLATION * programme.amplitude(y)))

@@ -22,7 +22,7 @@ from .saddle import SaddlePoint, SaddleSystem
 
 # The promised 1e-6 is a hundred times the default tolerance. No iteration reduces a rounding error, so that
 # may use a part of this margin. The rest is left because its estimate is a random sample.
-ROUNDING_ALLOWANCE = 20.0
+ROUNDING_ALLOWANCE = 10.0
 
 # A step this short, beside the state or beside the data, is in Newton's own range. It changes the cost by
 # its square, which is too little for a line search to judge.

@@ -62,6 +62,11 @@ class SaddlePoint:
     error: float
 
 
+def _missing_force(point: SaddlePoint) -> np.ndarray:
+    """A penalised unknown is off its value by multiplier/γ. This addition to the residual takes it there."""
+    return np.where(point.restraints.penalty > 0, -point.multiplier, 0)
+
+
 class SaddleSystem:
     """The stationarity conditions of the quadratic model of L at a point y₀:
 
@@ -117,6 +122,10 @@ class SaddleSystem:
                 return None
             raise
 
+    def penalty_error(self, point: SaddlePoint) -> float:
+        """The relative change of the latest solution's state, if the penalised unknowns met their values."""
+        return self._relative(self._correction(_missing_force(point), point.restraints), point.y)
+
     def error_estimate(self, point: SaddlePoint) -> float:
         """The relative error that the state of the latest solution has, from rounding and from the penalty.
 
@@ -128,10 +137,9 @@ class SaddleSystem:
         restraints = point.restraints
         random = np.random.default_rng(self._comm.rank)
         perturbation = UNIT_ROUNDOFF * self._cancelling_terms(point.y) * random.normal(size=len(point.y))
-        # A penalised unknown is off its bound by multiplier/γ. This force would take it there.
-        perturbation -= np.where(restraints.penalty > 0, point.multiplier, 0)
+        perturbation += _missing_force(point)
         try:
-            correction = point.correction + self._solver.correction(perturbation)
+            correction = point.correction + self._correction(perturbation, restraints)
             error = self._relative(correction, point.y)
             amplification = self._amplification(restraints, random)
             if amplification > BLIND:
@@ -153,7 +161,7 @@ class SaddleSystem:
         base = np.where(restraints.fixed | penalised, restraints.values, self._origin)
         step = np.zeros(lagrangian.size)
         residual = first_residual = self._residual(base, step)
-        correction = self._solver.correction(residual)
+        correction = self._correction(residual, restraints)
         if not self._has_inertia_of_minimum(restraints.fixed):
             return None
 
@@ -166,7 +174,7 @@ class SaddleSystem:
                 break
             step = self._accelerated(steps, corrections) if len(steps) >= 2 else step + correction
             residual = self._residual(base, step)
-            correction = self._solver.correction(residual + restraints.penalty * step)
+            correction = self._correction(residual + restraints.penalty * step, restraints)
             steps.append(step)
             corrections.append(correction)
             previous = error
@@ -187,6 +195,19 @@ class SaddleSystem:
         return SaddlePoint(
             y, restraints, multiplier, MULTIPLIER_ROUNDING * terms, correction, error if solved else 1.0
         )
+
+    def _correction(self, residual: np.ndarray, restraints: Restraints) -> np.ndarray:
+        """−Ã⁻¹·residual, with the factors Ã.
+
+        If every control is fixed and the equations hold exactly, only the multipliers change. What the
+        factors make of the other unknowns is then rounding, which would spoil a state that is exactly zero.
+        """
+        correction = self._solver.correction(residual)
+        is_dual = self.lagrangian.is_dual
+        free_controls = global_count(self._comm, ~restraints.fixed[self.lagrangian.control_block])
+        if free_controls == 0 and global_count(self._comm, residual[is_dual]) == 0:
+            correction[~is_dual] = 0
+        return correction
 
     def _residual(self, base: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The model's gradient at base + step. A quadratic L is its own model."""

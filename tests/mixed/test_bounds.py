@@ -61,7 +61,7 @@ def test_each_fallback_finds_the_same_optimum(monkeypatch, keyword, interior_ste
     assert distance(solution, expected) < 1e-9
 
 
-@pytest.mark.parametrize("seed", [51, 96, 260, 323, 801])
+@pytest.mark.parametrize("seed", [51, 96, 260, 323, 801, 2203, 2302])
 def test_problems_on_which_the_active_sets_wander(seed):
     outcome = trial(hard_case(seed), method="mixed")
     assert outcome.converged and outcome.error < 1e-6 and outcome.solution.pde_solves < 150, outcome

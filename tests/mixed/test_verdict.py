@@ -32,6 +32,21 @@ def test_an_optimum_that_is_zero_to_rounding_converges(reaction):
     assert solution.converged and abs(solution.state.dat.data_ro).max() < 2e-12
 
 
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"lower": 0, "upper": 0},
+        {"lower": 0, "upper": 0, "reaction": lambda u: u**3},
+        {"state_lower": 0, "target": -1.0},
+        {"state_lower": 0, "target": -1.0, "robin": 0.1, "control_norm": "l2"},
+    ],
+    ids=["no room", "no room, cubic", "state bound", "state bound, Robin"],
+)
+def test_bounds_that_hold_the_state_at_zero(keywords):
+    solution = dbc.solve(problem_on(**keywords), method="mixed")
+    assert solution.converged and abs(solution.state.dat.data_ro).max() < 1e-12
+
+
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 def test_the_size_of_the_data_changes_nothing(scale):
     plain = dbc.solve(problem_on(lower=0), method="mixed")
