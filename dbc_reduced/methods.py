@@ -19,6 +19,7 @@ from .fem.tape import private_tape
 from .fem.transfer import values_at_nodes
 from .history import Iteration, Monitor
 from .mixed.method import solve_mixed
+from .model.actuators import ActuatorControl, amplitudes_of, is_numbers
 from .model.model import Model
 from .optimize.search import OPTIMIZERS
 from .optimum import package
@@ -54,7 +55,8 @@ def solve(
             default, a converged state is within 1e-6 of the exact discrete optimum.
         max_iterations: The most iterations of the optimiser.
         initial: The control to start from: a datum, or an earlier `Solution` on any mesh of the domain.
-            By default zero. It is moved into the bounds.
+            With actuators, numbers are their amplitudes. The default is the reference. It is moved into
+            the bounds.
         callback: A function that gets each entry of `Solution.history` as it is made.
         solver_parameters: PETSc options for the linear systems. By default they are chosen to suit.
 
@@ -117,7 +119,7 @@ def _starting_control(model: Model, initial: object) -> np.ndarray:
     """Return feasible values of the control's unknowns."""
     control = model.control
     if initial is None:
-        x = np.zeros(len(control.lower))
+        x = model.resting_control
     elif isinstance(initial, Solution):
         x = _unknowns_of_solution(model, initial)
     else:
@@ -144,10 +146,15 @@ def _unknowns_of_datum(model: Model, initial: object) -> np.ndarray:
     """A vector is g. A scalar is the amplitude, or stands for each component."""
     control = model.control
     boundary = model.equation.boundary
+    if isinstance(control, ActuatorControl) and is_numbers(initial):
+        amplitudes = np.array(amplitudes_of("initial", initial, len(control.names)))
+        if not np.isfinite(amplitudes).all():
+            raise InputError("initial", "is not finite")
+        return amplitudes[: len(control.lower)]
     datum = frozen_datum("initial", initial, boundary.mesh)
-    is_vector = shape_of(datum) != ()
-    space = boundary.space if is_vector else control.space
-    used = boundary.per_component(boundary.distinct_control_nodes) if is_vector else control.owned
+    is_g = shape_of(datum) != () or control.space == boundary.space
+    space = boundary.space if is_g else control.space
+    used = np.repeat(boundary.distinct_control_nodes, space.block_size)
     values = at_nodes("initial", with_shape("initial", datum, space.value_shape, for_each=True), space)
     reject_nodes("initial", space, used & ~np.isfinite(values), "is not finite")
-    return control.unknowns_of(values[used].reshape(-1, space.block_size)) if is_vector else values[used]
+    return control.unknowns_of(values[used].reshape(-1, space.block_size)) if is_g else values[used]

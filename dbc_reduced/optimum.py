@@ -7,8 +7,10 @@ import numpy as np
 from .fem.algebra import function_of
 from .fem.sensors import Readings
 from .history import CONVERGED, Iteration
+from .model.actuators import ActuatorControl
+from .model.control import NodalControl, NodalView
 from .model.model import Model
-from .solution import ControlDetails, Details, Solution, StateBoundDetails
+from .solution import ActuatorDetails, ControlDetails, Details, Solution, StateBoundDetails
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Optimum:
         adjoint: The multiplier of the equation, in the space of w.
         extension: Eg, in the space of g.
         multiplier: That of the bounds on x, which may stand for bounds on the state.
-        state_multiplier: That of the bounds on the state, at the nodes that are not controlled.
+        state_multiplier: That of the bounds on the state, at the nodes of `StateBounds.of_state`.
         cost: J.
         penalty: Its regularisation term, λ/2 ‖g‖².
         pde_solves, extension_solves: As in `Solution`.
@@ -52,23 +54,22 @@ def package(model: Model, optimum: Optimum, history: list[Iteration]) -> Solutio
     control = model.control
     state = optimum.unknowns[: equation.state_size]
     for objective in model.objectives:
-        objective.confirm(state)
+        objective.confirm(model.observed(optimum.unknowns))
 
     g = control.prolongation.apply(optimum.x)
     extended_control = np.where(boundary.per_component(boundary.control_nodes), g, optimum.extension)
-    amplitude = control.numbering.apply(optimum.x)
-    at_lower = control.nodal_mask & (amplitude <= control.nodal_lower)
-    at_upper = control.nodal_mask & (amplitude >= control.nodal_upper)
-    multiplier = control.numbering.apply(optimum.multiplier)
+    view = control.view(optimum.x, optimum.multiplier)
+    multiplier = view.multiplier
 
     message = optimum.message
     state_multiplier = None
     if (bounds := model.state_bounds) is not None:
         # At a control node a multiplier belongs to the state's bound, unless the control's own is reached.
-        at_state_lower = (state <= bounds.lower) & ~at_lower
-        at_state_upper = (state >= bounds.upper) & ~at_upper
-        of_state = equation.controlled & np.where(multiplier > 0, at_state_lower, at_state_upper)
-        values = optimum.state_multiplier - np.where(of_state & control.nodal_distinct, multiplier, 0)
+        at_state_lower = (state <= bounds.lower) & ~view.at_lower
+        at_state_upper = (state >= bounds.upper) & ~view.at_upper
+        is_bound_of_x = equation.controlled & isinstance(control, NodalControl)
+        of_state = is_bound_of_x & np.where(multiplier > 0, at_state_lower, at_state_upper)
+        values = optimum.state_multiplier - np.where(of_state & boundary.dofs.distinct, multiplier, 0)
         state_multiplier = function_of(equation.state_space, values, "state_multiplier")
         multiplier = np.where(of_state, 0, multiplier)
         if message != CONVERGED and bounds.violation(state) > 0:
@@ -79,10 +80,11 @@ def package(model: Model, optimum: Optimum, history: list[Iteration]) -> Solutio
         control=function_of(boundary.space, extended_control, "control"),
         adjoint=function_of(equation.state_space, optimum.adjoint[: equation.state_size], "adjoint"),
         multiplier=function_of(control.space, multiplier, "multiplier"),
-        active_lower=function_of(control.space, at_lower, "active_lower"),
-        active_upper=function_of(control.space, at_upper, "active_upper"),
+        active_lower=function_of(control.space, view.at_lower, "active_lower"),
+        active_upper=function_of(control.space, view.at_upper, "active_upper"),
         pressure=equation.pressure(optimum.unknowns),
         state_multiplier=state_multiplier,
+        amplitudes=_on_all_ranks(model, optimum.x) if isinstance(control, ActuatorControl) else None,
         cost=optimum.cost,
         lam=model.lam,
         method=optimum.method,
@@ -93,19 +95,25 @@ def package(model: Model, optimum: Optimum, history: list[Iteration]) -> Solutio
         pde_solves=optimum.pde_solves,
         extension_solves=optimum.extension_solves,
         history=tuple(history),
-        _details=_details(model, optimum, state, amplitude),
+        _details=_details(model, optimum, state, view),
     )
 
 
-def _details(model: Model, optimum: Optimum, state: np.ndarray, amplitude: np.ndarray) -> Details:
+def _details(model: Model, optimum: Optimum, state: np.ndarray, view: NodalView) -> Details:
     equation = model.equation
     boundary = equation.boundary
     control = model.control
+    actuators = None
+    if isinstance(control, ActuatorControl):
+        lower = _on_all_ranks(model, control.lower)
+        actuators = ActuatorDetails(tuple(control.names), lower, _on_all_ranks(model, control.upper))
     control_details = ControlDetails(
-        controlled=function_of(control.space, control.nodal_mask, "controlled"),
-        lower=function_of(control.space, control.nodal_lower, "lower"),
-        upper=function_of(control.space, control.nodal_upper, "upper"),
-        amplitude=None if control.frame is None else function_of(control.space, amplitude, "amplitude"),
+        controlled=function_of(control.space, view.controlled, "controlled"),
+        lower=function_of(control.space, view.lower, "lower"),
+        upper=function_of(control.space, view.upper, "upper"),
+        amplitude=None if view.amplitude is None else function_of(control.space, view.amplitude, "amplitude"),
+        parts=boundary.controlled_parts,
+        actuators=actuators,
     )
     target = None
     if model.nodal_target is not None:
@@ -124,6 +132,7 @@ def _details(model: Model, optimum: Optimum, state: np.ndarray, amplitude: np.nd
         control=control_details,
         penalty=optimum.penalty,
         target=target,
+        observed=model.objectives[0].observed_cells(),
         state_bounds=state_bounds,
         walls=equation.wall_reaction(optimum.unknowns),
         distinct=distinct,
@@ -131,6 +140,10 @@ def _details(model: Model, optimum: Optimum, state: np.ndarray, amplitude: np.nd
         norms=model.matrices.norms(state),
         factorisations=optimum.factorisations,
     )
+
+
+def _on_all_ranks(model: Model, owned: np.ndarray) -> np.ndarray:
+    return np.concatenate(model.comm.allgather(owned))
 
 
 def _readings(model: Model, state: np.ndarray) -> Readings | None:

@@ -1,7 +1,7 @@
 """The control problem as the user states it: immutable data, checked on construction."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
@@ -16,23 +16,22 @@ from .fem.data import Datum, frozen_datum
 from .fem.memory import plain_memory_errors
 from .fem.parallel import interrupted_together, on_root
 from .fem.quadrature import HIGHEST_DEGREE
+from .fem.regions import by_region
 from .fem.sensors import Sensors
 from .fem.tags import Tag, as_tags
 from .fem.tape import private_tape
 from .io.sensors import read_sensors
+from .model.actuators import amplitudes_of, frozen_actuators
+from .model.control import NAMED_DIRECTIONS
 from .model.equations.own import OwnEquation, frozen_reaction
 from .model.model import Model, build
 from .model.objectives.own import OwnObjective
+from .model.reference import FIXED
 
 # The keywords whose value is a datum.
 DATA = (
     "target",
-    "lower",
-    "upper",
-    "source",
-    "conductivity",
     "advection",
-    "direction",
     "state_lower",
     "state_upper",
 )
@@ -42,7 +41,7 @@ DATA = (
 class Problem:
     """Find the boundary values g that minimise
 
-        J = ½ ‖u − target‖² + lam/2 ‖g‖²,    subject to lower ≤ g ≤ upper,
+        J = ½ ‖u − target‖² + lam/2 ‖g − reference‖²,    subject to lower ≤ g ≤ upper,
 
     where the state u solves the equation and equals g on the controlled boundary. Pass it to `dbc.solve`.
 
@@ -51,36 +50,44 @@ class Problem:
     copied. A *tag* is the name or the number of a part of the mesh; several go in a list.
 
     Args:
-        mesh: A flat Firedrake mesh in 2D or 3D, such as one from `dbc.read_mesh`.
+        mesh: A flat Firedrake mesh in 1D, 2D or 3D, such as one from `dbc.read_mesh`.
 
-        target: The datum that the state should come close to. With `objective` or `measurements` it is
-            optional.
+        target: The datum that the state should come close to. With `objective`, `measurements` or a
+            bound on the state it is optional.
         lam: λ > 0, the weight of the Tikhonov regularisation. A smaller one fits the target more closely,
             with a larger and rougher control.
+        reference: The datum towards which the regularisation pulls g; by default 0. "fixed" stands for the
+            fixed values, extended through the domain. Set it wherever the zero of the scale is arbitrary.
         control_norm: The norm of g. "h1" and "seminorm" measure its harmonic extension into the domain,
             and "l2" and "slobodeckij" measure it on the boundary.
         observe: Where the target counts: cell tags, a UFL condition, or a weight ≥ 0. By default everywhere.
-        objective: It replaces ½ ‖u − target‖². "dissipation" or "vorticity" in a flow, or a function from
-            the state to a UFL integral.
+        objective: It replaces ½ ‖u − target‖². "dissipation", "vorticity" or "drag" in a flow, or a
+            function from the state, or from a flow's velocity and pressure, to a UFL integral.
         measurements: Sensors, which add ½ Σ weight (u(point) − value)² to J: a CSV file, or an array with
             the rows x, y, (z,) value, (weight).
 
         lower: A datum, the lower bound of g. It may be −∞ in places. A scalar holds for each component.
+            With actuators it bounds their amplitudes: one number for all, or one for each.
         upper: Likewise the upper bound of g.
         state_lower: A datum, the lower bound of a scalar state at each node that is not fixed.
         state_upper: Likewise the upper bound of the state.
 
-        control_on: The tags of the controlled boundary. By default all that is not fixed.
+        control_on: The tags of the controlled boundary. By default all that is neither fixed nor a wall.
+        actuators: Pairs (tags, shape). Then g = Σ amplitude·shape, on those parts, and the amplitudes are
+            the unknowns. A shape is a datum, and may hold the mesh's `FacetNormal`, which points outwards.
         fixed: Given boundary values, as {tags: datum}. What is neither controlled nor fixed has the
             equation's natural condition: zero flux, or a do-nothing outflow.
-        direction: A vector datum. Then g is an amplitude times that vector, and the bounds refer to the
-            amplitude.
+        convection: Walls with κ∂ₙu + h (u − u∞) = 0, as {tags: (h, u∞)}.
+        flux: Walls with κ∂ₙu = q, as {tags: q}. A positive q flows in.
+        direction: A vector datum, "normal" (into the domain) or, in 2D, "tangent". Then g is an amplitude
+            times that vector, and the bounds refer to the amplitude.
+        zero_net_flux: Whether the control of an open flow must have ∫ g·n = 0.
         robin: ε > 0 in the condition ε ∂ₙu + u = g, which then replaces u = g.
 
         equation: "poisson" for −div(κ∇u) + b·∇u + c(u) = f, "stokes", "navier-stokes", or a function from
             the state u and the test function v to a residual of your own.
-        source: The datum f.
-        conductivity: The datum κ > 0. By default 1.
+        source: The datum f, or {cell tags: datum} with no source elsewhere.
+        conductivity: The datum κ > 0, or {cell tags: datum} for all cells. By default 1.
         advection: The vector datum b.
         reaction: The function c, such as `lambda u: 10 * u**3`.
         viscosity: The number ν > 0 of a flow. By default 1.
@@ -122,6 +129,11 @@ class Problem:
     state_upper: Datum | None = None
     measurements: Any = None
     discretisation: str = "continuous"
+    reference: Datum | str | None = None
+    convection: Mapping[Any, tuple[Datum, Datum]] | None = None
+    flux: Mapping[Any, Datum] | None = None
+    actuators: Sequence[tuple[Any, Datum]] | None = None
+    zero_net_flux: bool = False
 
     _model: Model = field(init=False, repr=False)
     _coordinates: np.ndarray = field(init=False, repr=False)  # those for which the model was built
@@ -155,12 +167,22 @@ class Problem:
         self._normalise("viscosity", positive_number)
         for name in DATA:
             self._normalise(name, self._datum)
-        if not isinstance(self.supg, bool | np.bool_):
-            raise InputError("supg", f"must be True or False, got {self.supg!r}")
-        self._set("supg", bool(self.supg))
+        for name in ("supg", "zero_net_flux"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(name, f"must be True or False, got {getattr(self, name)!r}")
+            self._set(name, bool(getattr(self, name)))
+        self._normalise("actuators", lambda _, value: frozen_actuators(value, self.mesh))
+        self._normalise("lower", self._bound)
+        self._normalise("upper", self._bound)
+        self._normalise("source", self._datum_by_region)
+        self._normalise("conductivity", self._datum_by_region)
+        self._normalise("direction", lambda name, value: self._datum_or_word(name, value, NAMED_DIRECTIONS))
+        self._normalise("reference", lambda name, value: self._datum_or_word(name, value, [FIXED]))
+        self._normalise("convection", lambda name, value: self._by_part(name, value, self._pair, "(50, 295)"))
+        self._normalise("flux", lambda name, value: self._by_part(name, value, self._datum, "1000"))
         self._normalise("reaction", lambda _, value: frozen_reaction(value, self.mesh, self.degree or 1))
         self._normalise("control_on", as_tags)
-        self._normalise("fixed", self._fixed_values)
+        self._normalise("fixed", lambda name, value: self._by_part(name, value, self._datum, "0"))
         self._normalise("observe", self._observed_part)
         self._normalise("measurements", self._sensors)
 
@@ -175,13 +197,39 @@ class Problem:
     def _datum(self, name: str, value: object) -> Datum:
         return frozen_datum(name, value, self.mesh)
 
-    def _fixed_values(self, name: str, value: object) -> Mapping[tuple[Tag, ...], Datum]:
+    def _bound(self, name: str, value: object) -> Datum | tuple[float, ...]:
+        return (
+            self._datum(name, value)
+            if self.actuators is None
+            else amplitudes_of(name, value, len(self.actuators))
+        )
+
+    def _datum_by_region(self, name: str, value: object) -> Datum:
+        if isinstance(value, Mapping):
+            return by_region(name, value, self.mesh, everywhere=name == "conductivity")
+        return self._datum(name, value)
+
+    def _datum_or_word(self, name: str, value: object, words: Sequence[str]) -> Datum | str:
+        if not isinstance(value, str):
+            return self._datum(name, value)
+        if value not in words:
+            raise InputError(name, f"expected a datum or {' or '.join(map(repr, words))}, got {value!r}")
+        return value
+
+    def _pair(self, name: str, value: object) -> tuple[Datum, Datum]:
+        is_vector = isinstance(value, ufl.core.expr.Expr) and value.ufl_shape == (2,)
+        if not (is_vector or (isinstance(value, list | tuple) and len(value) == 2)):
+            raise InputError(name, f"expected a transfer coefficient and an ambient value, got {value!r}")
+        pair: Any = value
+        return self._datum(name, pair[0]), self._datum(name, pair[1])
+
+    def _by_part(
+        self, name: str, value: object, entry: Callable[[str, Any], object], example: str
+    ) -> Mapping[tuple[Tag, ...], object]:
         if not isinstance(value, Mapping):
-            raise InputError(
-                name, f"expected a mapping from tags to values, such as {{'left': 0}}, got {value!r}"
-            )
-        values = {as_tags(name, tags): self._datum(name, datum) for tags, datum in value.items()}
-        return MappingProxyType(values)
+            expected = f"a mapping from tags to values, such as {{'left': {example}}}"
+            raise InputError(name, f"expected {expected}, got {value!r}")
+        return MappingProxyType({as_tags(name, tags): entry(name, given) for tags, given in value.items()})
 
     def _observed_part(self, name: str, value: object) -> Datum | tuple[Tag, ...]:
         if isinstance(value, ufl.classes.Condition):

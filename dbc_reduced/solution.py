@@ -26,6 +26,15 @@ OPTIONAL_FIELDS = ("pressure", "state_multiplier")
 
 
 @dataclass(frozen=True)
+class ActuatorDetails:
+    """A name and the bounds on the amplitude, for each actuator. All ranks hold all of them."""
+
+    names: tuple[str, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True)
 class ControlDetails:
     """Where the control acts, and its bounds. The Functions are in the space of `Solution.multiplier`.
 
@@ -33,12 +42,16 @@ class ControlDetails:
         controlled: 1 at the control nodes, and 0 at the others.
         lower, upper: The bounds, which are infinite where there is none.
         amplitude: The control's amplitude, if the problem has a `direction`.
+        parts: The names of the controlled parts of the boundary, unless a file of an older format lacks them.
+        actuators: If the problem has any.
     """
 
     controlled: fd.Function
     lower: fd.Function
     upper: fd.Function
     amplitude: fd.Function | None = None
+    parts: tuple[str, ...] | None = None
+    actuators: ActuatorDetails | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +76,7 @@ class Details:
         control: Where the control acts, and its bounds.
         penalty: The regularisation term λ/2 ‖g‖² of the cost.
         target: Its values at the nodes of the state.
+        observed: The weight of the target in each cell, if the problem has `observe`.
         state_bounds: The bounds on the state.
         walls: What the forces of a flow are computed from.
         distinct: On a periodic mesh, 1 at one of each set of nodes that are tied, and 0 at the rest of it.
@@ -75,6 +89,7 @@ class Details:
     penalty: float
     _: KW_ONLY
     target: fd.Function | None = None
+    observed: fd.Function | None = None
     state_bounds: StateBoundDetails | None = None
     walls: WallReaction | None = None
     distinct: fd.Function | None = None
@@ -100,6 +115,7 @@ class Solution:
         pressure: The Function p of a flow, and otherwise None.
         state_multiplier: With bounds on the state, a Function that holds their multiplier at each node:
             ≥ 0 at the upper bound, ≤ 0 at the lower. Otherwise None.
+        amplitudes: With actuators, an array of their amplitudes. Otherwise None.
         cost: The value of J.
         lam: The regularisation parameter λ.
         method: "reduced" or "mixed".
@@ -136,6 +152,7 @@ class Solution:
     extension_solves: int = 0
     pressure: fd.Function | None = field(default=None, repr=False)
     state_multiplier: fd.Function | None = field(default=None, repr=False)
+    amplitudes: np.ndarray | None = None
 
     @private_tape()
     def summary(self) -> dict[str, Any]:
@@ -145,6 +162,7 @@ class Solution:
         counted = self._distinct_control_values()
         amplitude = details.control.amplitude
         control_values = flat(self.control if amplitude is None else amplitude)[counted]
+        state = flat(self.state)
         state_l2, gradient_l2 = details.norms or h1_parts(self.state)
         figures = {
             "method": self.method,
@@ -156,6 +174,8 @@ class Solution:
             "control_cost": details.penalty,
             "state_l2": state_l2,
             "state_h1": math.hypot(state_l2, gradient_l2),
+            "state_min": -global_max(comm, -state),
+            "state_max": global_max(comm, state),
             "control_min": -global_max(comm, -control_values),
             "control_max": global_max(comm, control_values),
             "dofs": self._distinct_state_count(),
@@ -167,6 +187,10 @@ class Solution:
             "pde_solves": self.pde_solves,
             "seconds": self.seconds,
         }
+        if details.control.parts is not None:
+            figures["control_on"] = list(details.control.parts)
+        if self.amplitudes is not None and details.control.actuators is not None:
+            figures |= _figures_of_actuators(self.amplitudes, details.control.actuators)
         if self.estimate is not None:
             figures["estimate"] = self.estimate
         figures["extension_solves"] = self.extension_solves
@@ -192,15 +216,17 @@ class Solution:
         return int(space.dim()) - repeated_nodes * space.block_size
 
     @private_tape()
-    def force(self, tags: Tags) -> np.ndarray:
+    def force(self, tags: Tags, total: bool = False) -> np.ndarray:
         """Return the force of a flow on parts of the boundary: −∫(ν∇u − pI)n, with n out of the fluid.
 
         Args:
             tags: The name or number of a boundary part, or several of them.
+            total: Return the whole force instead, ∫(u (u·n) − (ν(∇u + ∇uᵀ) − pI)n), which counts the momentum
+                of the fluid that is blown or sucked. Stokes flow has no such momentum.
         """
         if self.pressure is None or self._details.walls is None:
             raise InputError("force", "needs a flow: the equation stokes or navier-stokes")
-        return force_on(tags, self.state, self.pressure, self._details.walls)
+        return force_on(tags, self.state, self.pressure, self._details.walls, total)
 
     def plot(self) -> "Figure | None":
         """Return a Matplotlib figure of the state, the control and the history. Under MPI, rank 0 gets it."""
@@ -217,6 +243,19 @@ class Solution:
         from .io.saved.checkpoint import save
 
         save(self, path)
+
+
+def _figures_of_actuators(amplitudes: np.ndarray, actuators: ActuatorDetails) -> dict[str, Any]:
+    """With actuators, the figures of the control refer to their amplitudes."""
+    return {
+        "control_min": float(amplitudes.min()),
+        "control_max": float(amplitudes.max()),
+        "control_dofs": amplitudes.size,
+        "active_lower": int(np.count_nonzero(amplitudes <= actuators.lower)),
+        "active_upper": int(np.count_nonzero(amplitudes >= actuators.upper)),
+        "actuators": list(actuators.names),
+        "amplitudes": amplitudes.tolist(),
+    }
 
 
 def details_of(solution: Solution) -> Details:

@@ -130,5 +130,8 @@ class LeastSquares:
     def preconditioner(self, x, with_sensors):
         return self.model
 
+    def prefer_exact_hessian(self):
+        return False
+
     def lower_model(self):
         return Diagonal(self.weights)

@@ -1,6 +1,5 @@
 """Functions as flat arrays of the values that this rank owns, and PETSc matrices that act on those."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
@@ -120,30 +119,23 @@ def gathered_rows(comm: MPI.Comm, rows: sparse.csr_array) -> sparse.csr_array:
     return sparse.vstack(comm.gather(rows) or [rows[:0]], format="csr")
 
 
-@dataclass(frozen=True, eq=False)
-class Prolongation:
-    """A sparse map P from some unknowns to the values of a space, each of which follows at most one of them.
+class SparseMap:
+    """A sparse linear map P from some unknowns to the values of a space.
 
     Attributes:
-        columns: For each owned value the global number of its unknown, or −1 if the value is zero.
+        rows: A row for each owned value, with a column for each unknown of any rank.
         size: The number of unknowns that this rank owns.
-        weights: Each value is its unknown times its weight.
     """
 
-    comm: MPI.Comm
-    columns: np.ndarray
-    size: int
-    weights: np.ndarray | float = 1.0
+    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array, size: int) -> None:
+        self.comm = comm
+        self.rows = rows
+        self.size = size
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """P."""
-        used = self.columns >= 0
-        weights = np.broadcast_to(self.weights, used.shape)[used]
-        starts = np.r_[0, used.cumsum()]
-        shape = (len(used), self.comm.allreduce(self.size))
-        rows = sparse.csr_array((weights, self.columns[used], starts), shape=shape)
-        return from_rows(self.comm, rows, self.size)
+        return from_rows(self.comm, self.rows, self.size)
 
     def apply(self, unknowns: np.ndarray) -> np.ndarray:
         """Return Px."""
@@ -155,8 +147,29 @@ class Prolongation:
 
     def restrict(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return PᵀAP."""
+        return matrix.ptap(self.matrix)
+
+
+class Prolongation(SparseMap):
+    """A map in which each value follows at most one unknown.
+
+    Attributes:
+        columns: For each owned value the global number of its unknown, or −1 if the value is zero.
+        weights: Each value is its unknown times its weight.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, columns: np.ndarray, size: int, weights: np.ndarray | float = 1.0
+    ) -> None:
+        self.columns = columns
+        self.weights = weights
+        used = columns >= 0
+        entries = np.broadcast_to(weights, used.shape)[used], columns[used], np.r_[0, used.cumsum()]
+        super().__init__(comm, sparse.csr_array(entries, shape=(len(used), comm.allreduce(size))), size)
+
+    def restrict(self, matrix: PETSc.Mat) -> PETSc.Mat:
         if self._selection is None:
-            return matrix.ptap(self.matrix)
+            return super().restrict(matrix)
         return matrix.createSubMatrix(self._selection, self._selection)
 
     @cached_property

@@ -14,7 +14,7 @@ from .nodal import range_at_nodes, reject_nodes, require_defined_at_nodes, requi
 from .parallel import global_count, warn_together
 from .periodic import Periodicity
 from .spaces import facet_indicator, nodes_on, scalar_space
-from .tags import Tag, select
+from .tags import Tag, select, tagged_facets, tags_on
 
 
 class Boundary:
@@ -24,6 +24,8 @@ class Boundary:
         space: That of the boundary values g.
         control_on: The tags of the controlled part. None stands for all that is not fixed or periodic.
         fixed: The given values, by the tags of their parts. Where two parts meet, the later one counts.
+        walls: Masks of the facets that have a condition of the equation's own, by the keyword that gave it.
+        subject: The keyword that gave `control_on`.
 
     Attributes:
         scalars: The space of one component of g.
@@ -36,23 +38,30 @@ class Boundary:
     """
 
     def __init__(
-        self, space: WithGeometry, control_on: tuple[Tag, ...] | None, fixed: Mapping[tuple[Tag, ...], Datum]
+        self,
+        space: WithGeometry,
+        control_on: tuple[Tag, ...] | None,
+        fixed: Mapping[tuple[Tag, ...], Datum],
+        walls: Mapping[str, np.ndarray] | None = None,
+        subject: str = "control_on",
     ) -> None:
         self.space = space
         self.scalars = scalar_space(space)
         self.mesh = space.mesh()
 
-        fixed_parts = {tags: self._tagged_as_fixed(tags) for tags in fixed}
+        fixed_parts = {tags: tagged_facets(self.mesh, "fixed", tags) for tags in fixed}
         self.fixed_facets = np.zeros(len(self.mesh.exterior_facets.facets), dtype=bool)
         for facets in fixed_parts.values():
             self.fixed_facets |= facets
-        if control_on is None:
-            self.periodicity = self._join_seams(self.fixed_facets)
-            self.controlled_facets = ~self.periodicity.facets & ~self.fixed_facets
-        else:
-            chosen = self._tagged_as_controlled(control_on)
-            self.periodicity = self._join_seams(self.fixed_facets | chosen)
-            self.controlled_facets = chosen & ~self.fixed_facets
+        chosen = np.zeros_like(self.fixed_facets) if control_on is None else self._chosen(control_on, subject)
+        taken = self.fixed_facets.copy()
+        for keyword, facets in (walls or {}).items():
+            for other, mask in (("fixed", self.fixed_facets), (subject, chosen)):
+                if global_count(self.mesh.comm, facets & mask):
+                    raise InputError(keyword, f"shares facets with {other}; a part has one condition only")
+            taken |= facets
+        self.periodicity = self._join_seams(taken | chosen)
+        self.controlled_facets = ~taken & (~self.periodicity.facets if control_on is None else chosen)
         self.nodes = Dofs(self.scalars, self.periodicity)
         self.dofs = Dofs(space, self.periodicity)
 
@@ -64,14 +73,16 @@ class Boundary:
         self.distinct_control_nodes = self.control_nodes & self.nodes.distinct
         self.control_count = global_count(self.mesh.comm, self.distinct_control_nodes)
 
-        if self.control_count == 0 and fixed:
-            raise InputError("fixed", "leaves no boundary node to control")
+        if self.control_count == 0 and (fixed or walls):
+            raise InputError(
+                "fixed" if fixed else next(iter(walls or ())), "leaves no boundary node to control"
+            )
         if self.control_count == 0:
             raise InputError("mesh", "it is periodic on all sides; name a side in control_on to control it")
-        if control_on is not None or self.periodicity.joined:
+        if control_on is not None or walls or self.periodicity.joined:
             anchored = self.components.touching(self.control_nodes | self.fixed_nodes)
             cause = "leaves a separate part of the domain with neither control nor fixed values,"
-            reject_nodes("control_on", self.scalars, ~anchored, cause)
+            reject_nodes(subject, self.scalars, ~anchored, cause)
 
     def nodes_on(self, facets: np.ndarray) -> np.ndarray:
         """Return a mask of the nodes on the masked facets, and of those that a seam ties to them."""
@@ -86,6 +97,11 @@ class Boundary:
         """The indicator function of the controlled facets."""
         return facet_indicator(self.mesh, self.controlled_facets)
 
+    @cached_property
+    def controlled_parts(self) -> tuple[str, ...]:
+        """The names of the tagged parts that are controlled."""
+        return tuple(tags_on(self.mesh, self.controlled_facets))
+
     @property
     def free_facets(self) -> np.ndarray:
         """A mask of the facets that have the equation's natural condition."""
@@ -96,15 +112,11 @@ class Boundary:
         """The connected components of the domain, over the nodes."""
         return ConnectedComponents(self.scalars, self.nodes)
 
-    def _tagged_as_fixed(self, tags: tuple[Tag, ...]) -> np.ndarray:
-        parts = select(self.mesh, "facet", "fixed", tags)
-        return np.any(list(parts.values()), axis=0)
-
-    def _tagged_as_controlled(self, tags: tuple[Tag, ...]) -> np.ndarray:
-        parts = select(self.mesh, "facet", "control_on", tags)
+    def _chosen(self, tags: tuple[Tag, ...], subject: str) -> np.ndarray:
+        parts = select(self.mesh, "facet", subject, tags)
         for tag, facets in parts.items():
             if global_count(self.mesh.comm, facets & ~self.fixed_facets) == 0:
-                raise InputError("control_on", f"{tag!r} is also fixed; a part is either controlled or fixed")
+                raise InputError(subject, f"{tag!r} is also fixed; a part is either controlled or fixed")
         return np.any(list(parts.values()), axis=0)
 
     def _join_seams(self, named: np.ndarray) -> Periodicity:

@@ -174,3 +174,27 @@ def cell_indicator(mesh: fd.MeshGeometry, subject: str, tags: Iterable[Tag]) -> 
     indicator = fd.Function(space)
     indicator.dat.data_with_halos[space.cell_node_map().values_with_halo[cells]] = 1
     return indicator
+
+
+def tagged_facets(mesh: fd.MeshGeometry, subject: str, tags: Iterable[Tag]) -> np.ndarray:
+    """Return a mask of the boundary facets that have any of the tags."""
+    return np.any(list(select(mesh, "facet", subject, tags).values()), axis=0)
+
+
+def tags_on(mesh: fd.MeshGeometry, facets: np.ndarray) -> list[str]:
+    """Return the names, or else the numbers, of the boundary parts that make up the masked facets.
+
+    A part that is masked only in part is listed, with a remark, if no whole one covers those facets.
+    """
+    tagged = _Tagged(mesh, "facet")
+    names = {
+        numbers[0]: name for name, numbers in reversed(names_of(mesh)["facet"].items()) if len(numbers) == 1
+    }
+    masks = {names.get(number, str(number)): tagged.mask([number]) for number in tagged.numbers}
+    parts = [name for name, mask in masks.items() if global_count(mesh.comm, mask & ~facets) == 0]
+    rest = facets & ~np.any([np.zeros_like(facets), *(masks[name] for name in parts)], axis=0)
+    for name, mask in masks.items():
+        if global_count(mesh.comm, mask & rest):
+            parts.append(f"part of {name}")
+            rest = rest & ~mask
+    return [*parts, "untagged facets"] if global_count(mesh.comm, rest) else parts

@@ -162,7 +162,8 @@ class QuadraticProgramme:
             return None
 
         amplitude = self.amplitude(point.y)
-        unit = np.where(bounds.is_control, self.system.lagrangian.model.control.unit, 1.0)
+        unit = np.ones(len(bounds.is_control))
+        unit[bounds.is_control] = self.system.lagrangian.model.control.unit
         rounding = BOUND_ROUNDING * amplitude / unit
         proposal = self._proposal(point, side, rounding, point.multiplier_rounding)
         state_violation = self.system.measure.amplitude(point.multiplier[penalties > 0]) / penalty

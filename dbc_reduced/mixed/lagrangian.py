@@ -13,8 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
-from ..fem.algebra import Prolongation, dot, first_index, times, with_diagonal
+from ..fem.algebra import SparseMap, dot, first_index, times, with_diagonal
 from ..fem.parallel import global_max
 from ..fem.spaces import node_coordinates
 from ..model.equations.equation import Equation
@@ -35,9 +36,9 @@ class EqualityConstraint:
     """
 
     residual: Residual
-    primal: Prolongation
+    primal: SparseMap
     fixed_values: np.ndarray
-    dual: Prolongation
+    dual: SparseMap
     block: slice
 
     def unknowns(self, y: np.ndarray) -> np.ndarray:
@@ -92,9 +93,7 @@ class Lagrangian:
         self.state_equation = self.equations[0]
         primal = self.state_equation.primal
         size = model.equation.state_size
-        self.state = Prolongation(
-            self.comm, primal.columns[:size], self.size, np.asarray(primal.weights)[:size]
-        )
+        self.state = SparseMap(self.comm, primal.rows[:size], self.size)
         self._fixed_state = self.state_equation.fixed_values[:size]
 
         self.measured = self.g if model.norm.on_boundary else self.equations[-1].primal
@@ -160,31 +159,31 @@ class Lagrangian:
                 curvature += part
         return curvature
 
-    def _from_block(self, part: Prolongation, block: slice) -> Prolongation:
+    def _from_block(self, part: SparseMap, block: slice) -> SparseMap:
         """The same map as `part`, but from y, where the block holds its unknowns."""
         old_starts = np.cumsum([0, *self.comm.allgather(part.size)])[:-1]
         new_starts = np.array(self.comm.allgather(first_index(self.comm, self.size) + block.start))
-        owners = np.searchsorted(old_starts, part.columns, side="right") - 1
-        columns = np.where(part.columns < 0, -1, part.columns + (new_starts - old_starts)[owners])
-        return Prolongation(self.comm, columns, self.size, np.broadcast_to(part.weights, columns.shape))
+        rows = part.rows
+        owners = np.searchsorted(old_starts, rows.indices, side="right") - 1
+        entries = rows.data, rows.indices + (new_starts - old_starts)[owners], rows.indptr
+        shape = (rows.shape[0], self.comm.allreduce(self.size))
+        return SparseMap(self.comm, sparse.csr_array(entries, shape=shape), self.size)
 
-    def _with_control(self, equation: Equation, free: Prolongation) -> Prolongation:
+    def _with_control(self, equation: Equation, free: SparseMap) -> SparseMap:
         """The map to an equation's free unknowns, completed by g at the controlled ones."""
         controlled = np.flatnonzero(equation.controlled)
-        columns = free.columns.copy()
-        columns[controlled] = self.g.columns[controlled]
-        weights = np.ones(len(columns))
-        weights[controlled] = np.asarray(self.g.weights)[controlled]
-        return Prolongation(self.comm, columns, self.size, weights)
+        shape = (free.rows.shape[0], self.g.rows.shape[0])
+        placed = sparse.csr_array((np.ones(len(controlled)), (controlled, controlled)), shape=shape)
+        return SparseMap(self.comm, sparse.csr_array(free.rows + placed @ self.g.rows), self.size)
 
 
 @dataclass(frozen=True)
 class _Block:
     """The part rowsᵀ · matrix · columns of the Hessian."""
 
-    rows: Prolongation
+    rows: SparseMap
     matrix: PETSc.Mat
-    columns: Prolongation
+    columns: SparseMap
 
 
 class Hessian:

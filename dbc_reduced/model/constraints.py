@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..fem.algebra import Prolongation, dot, owned_rows
+from ..fem.algebra import SparseMap, dot, flat
 from ..fem.data import Datum, with_shape
 from ..fem.dofs import Dofs
 from ..fem.nodal import Range, first_place, range_at_nodes, reject_nodes, require_defined_at_nodes
 from ..fem.parallel import global_count, global_max
-from .equations.equation import Equation, NullMode
+from .equations.equation import Equation
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -85,6 +87,8 @@ class StateBounds:
     Attributes:
         lower, upper: The bounds at the state's nodes. They are infinite where there is none.
         solved_for: A mask of the equation's distinct unknowns that are neither controlled nor fixed.
+        of_state: A mask of the distinct nodes whose bounds are no bounds on the control's unknowns. With
+            actuators these include the control nodes.
     """
 
     def __init__(self, problem: "Problem", equation: Equation) -> None:
@@ -99,6 +103,9 @@ class StateBounds:
             ~equation.boundary.fixed_nodes,
         )
         self.solved_for = ~equation.dirichlet & equation.dofs.distinct
+        self.of_state = self.solved_for.copy()
+        if problem.actuators is not None:
+            self.of_state |= equation.controlled & equation.dofs.distinct
 
     def tightened(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the control's nodal bounds, intersected with these at the control nodes."""
@@ -127,7 +134,7 @@ class StateBounds:
 
 @dataclass(frozen=True)
 class FluxConstraint:
-    """Zero net flux out of a closed domain: row·x + offset = 0, summed over the ranks.
+    """Zero net flux: row·x + offset = 0, summed over the ranks.
 
     Attributes:
         row: The outward flux of each of the control's unknowns.
@@ -162,45 +169,93 @@ class FluxConstraint:
         return x
 
 
+@dataclass(frozen=True)
+class _Refusal:
+    """What to say if no control has zero net flux, and the keyword to blame unless it is a bound."""
+
+    subject: str
+    cause: str
+
+
+_CLOSED = _Refusal(
+    "fixed",
+    "the domain is closed, so its net flux must be zero, but the fixed values and the bounds make the net "
+    "outward flux {amount}; balance them as they are interpolated on this mesh, or leave an outflow free",
+)
+_ASKED = _Refusal(
+    "zero_net_flux",
+    "zero_net_flux cannot be met: the bounds, or the fixed values of a closed domain, make the control's net "
+    "outward flux {amount}",
+)
+
+
 def flux_constraints(
-    equation: Equation, prolongation: Prolongation, lower: np.ndarray, upper: np.ndarray
+    equation: Equation, prolongation: SparseMap, lower: np.ndarray, upper: np.ndarray
 ) -> list[FluxConstraint | None]:
     """Return the condition that each null mode of the equation sets on the control's unknowns.
 
     It is None if no control within the bounds changes the flux. Bounds and fixed values that allow no zero
     flux are an `InputError`.
     """
-    return [_flux_constraint(mode, equation, prolongation, lower, upper) for mode in equation.nullspace]
+    return [
+        _flux_constraint(mode.row, mode.offset, equation, prolongation, lower, upper, _CLOSED)
+        for mode in equation.nullspace
+    ]
+
+
+def zero_net_flux(
+    equation: Equation, prolongation: SparseMap, lower: np.ndarray, upper: np.ndarray
+) -> FluxConstraint | None:
+    """Return the condition ∫ g·n = 0 over the controlled facets, or None if it holds by itself.
+
+    In a closed part of the domain the control's flux is already given: it balances that of the fixed values.
+    """
+    boundary = equation.boundary
+    normal_part = ufl.dot(fd.TestFunction(boundary.space), ufl.FacetNormal(equation.mesh))
+    row = flat(fd.assemble(boundary.controlled * normal_part * equation.rules.ds))
+    offset = 0.0
+    for mode in equation.nullspace:
+        row = np.where(mode.row != 0, 0, row)
+        offset -= mode.offset
+    return _flux_constraint(row, offset, equation, prolongation, lower, upper, _ASKED)
 
 
 def _flux_constraint(
-    mode: NullMode, equation: Equation, prolongation: Prolongation, lower: np.ndarray, upper: np.ndarray
+    nodal_row: np.ndarray,
+    offset: float,
+    equation: Equation,
+    prolongation: SparseMap,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    refusal: _Refusal,
 ) -> FluxConstraint | None:
     comm = equation.comm
-    row = prolongation.transposed(mode.row)
-    largest_weight = global_max(comm, abs(owned_rows(prolongation.matrix).data))
-    row[abs(row) <= ROW_ROUNDING * global_max(comm, abs(mode.row)) * largest_weight] = 0
+    row = prolongation.transposed(nodal_row)
+    gross = SparseMap(comm, abs(prolongation.rows), prolongation.size).transposed(np.ones(len(nodal_row)))
+    row[abs(row) <= ROW_ROUNDING * max(global_max(comm, abs(nodal_row)), 0) * gross] = 0
 
     # The range of the net flux, over all controls within the bounds.
     used = row != 0
     at_lower = row[used] * lower[used]
     at_upper = row[used] * upper[used]
-    least = comm.allreduce(np.minimum(at_lower, at_upper).sum()) + mode.offset
-    most = comm.allreduce(np.maximum(at_lower, at_upper).sum()) + mode.offset
+    least = comm.allreduce(np.minimum(at_lower, at_upper).sum()) + offset
+    most = comm.allreduce(np.maximum(at_lower, at_upper).sum()) + offset
 
     least_control = prolongation.apply(np.clip(0, lower, upper))
     speed = global_max(comm, abs(np.concatenate([equation.boundary.fixed_values, least_control])))
-    rounding = DATA_ROUNDING * comm.allreduce(abs(mode.row).sum()) * speed
+    rounding = DATA_ROUNDING * comm.allreduce(abs(nodal_row).sum()) * speed
     if least > rounding or most < -rounding:
-        raise _unbalanced_flux(comm, row, least, most)
-    return FluxConstraint(comm, row, mode.offset) if least < most else None
+        raise _unbalanced_flux(comm, row, least, most, refusal)
+    return FluxConstraint(comm, row, offset) if least < most else None
 
 
-def _unbalanced_flux(comm: MPI.Comm, row: np.ndarray, least: float, most: float) -> InputError:
+def _unbalanced_flux(
+    comm: MPI.Comm, row: np.ndarray, least: float, most: float, refusal: _Refusal
+) -> InputError:
     """Return the error for a range of the net flux that does not hold zero."""
     nearest = least if least > 0 else most
     if global_count(comm, row) == 0:
-        subject = "fixed"
+        subject = refusal.subject
     elif global_count(comm, row * nearest > 0):  # these unknowns would have to fall
         subject = "lower"
     else:
@@ -208,9 +263,4 @@ def _unbalanced_flux(comm: MPI.Comm, row: np.ndarray, least: float, most: float)
     amount = f"{nearest:.6g}"
     if least < most:
         amount = f"at least {amount}" if least > 0 else f"at most {amount}"
-    return InputError(
-        subject,
-        "the domain is closed, so its net flux must be zero, but the fixed values and the bounds "
-        f"make the net outward flux {amount}; "
-        "balance them as they are interpolated on this mesh, or leave an outflow free",
-    )
+    return InputError(subject, refusal.cause.format(amount=amount))

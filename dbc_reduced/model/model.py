@@ -10,21 +10,23 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from ..errors import InputError, require_choice
-from ..fem.algebra import dot, owned_size
+from ..fem.algebra import dot, owned_size, padded
 from ..fem.data import with_shape
 from ..fem.nodal import finite_at_nodes
 from ..fem.parallel import global_max
 from ..fem.spaces import node_coordinates
+from .actuators import ActuatorControl
 from .constraints import StateBounds
-from .control import Control, control_of
+from .control import Control, DirectedControl, NodalControl
 from .equations.choice import equation_of
 from .equations.equation import Equation
 from .matrices import Matrices
-from .objectives.gradients import OBJECTIVES
+from .objectives.flow import OBJECTIVES
 from .objectives.measurements import Measurements
-from .objectives.objective import Objective
+from .objectives.objective import NoObjective, Objective
 from .objectives.own import OwnObjective
 from .objectives.tracking import Tracking
+from .reference import reference_of
 from .regularisation import CONTROL_NORMS, ControlNorm
 from .terms import Sum, Term
 
@@ -43,7 +45,8 @@ class Model:
         equation: It determines the state u.
         objectives: The parts of the objective.
         control: The unknowns x, with their bounds, zero net flux, and the map P.
-        norm, lam: The regularisation is λ/2 ‖g‖² in this norm.
+        norm, lam: The regularisation is λ/2 ‖g − reference‖² in this norm.
+        reference: In the space of g, with zeros off the control nodes. None stands for zero.
         state_bounds: The bounds on u, if there are any.
         nodal_target: The target at the state's nodes, for pictures and files.
     """
@@ -53,6 +56,7 @@ class Model:
     control: Control
     norm: ControlNorm
     lam: float
+    reference: np.ndarray | None
     state_bounds: StateBounds | None
     nodal_target: np.ndarray | None
 
@@ -61,6 +65,24 @@ class Model:
         """The ranks that share the mesh."""
         return self.equation.comm
 
+    @property
+    def observed_space(self) -> WithGeometry:
+        """That of the state or, if the objective sees the pressure, that of all the equation's unknowns."""
+        return self.equation.space if self.objectives[0].sees_pressure else self.equation.state_space
+
+    def observed(self, w: np.ndarray) -> np.ndarray:
+        """Return the part of the equation's unknowns that the objective is a function of."""
+        return w if self.objectives[0].sees_pressure else w[: self.equation.state_size]
+
+    @property
+    def resting_control(self) -> np.ndarray:
+        """The x nearest to the reference, from which a search starts by default."""
+        if self.reference is None:
+            return np.zeros(len(self.control.lower))
+        boundary = self.equation.boundary
+        nodal = self.reference.reshape(-1, boundary.space.block_size)
+        return self.control.unknowns_of(nodal[boundary.distinct_control_nodes])
+
     @cached_property
     def matrices(self) -> Matrices:
         """The store of the matrices that stay the same throughout a solve."""
@@ -68,12 +90,12 @@ class Model:
 
     @cached_property
     def objective(self) -> Sum:
-        """The sum of the objectives, as a function of the state."""
+        """The sum of the objectives, as a function of what they observe."""
         return Sum([term for objective in self.objectives for term in objective.terms(self.matrices)])
 
     @cached_property
     def regularisation(self) -> Term:
-        """λ/2 ‖g‖², as a function of g if the norm is on the boundary, and otherwise of Eg."""
+        """λ/2 ‖d‖² for d = g − reference: a function of d if the norm is on the boundary, or else of Ed."""
         return self.norm.regularisation(self.lam, self.matrices, self.equation.boundary)
 
     @cached_property
@@ -97,25 +119,27 @@ class Model:
         or the largest bound on the control if that is less. For the target u_d and a small λ, this is
         about the mean of |u_d|.
         """
-        zero = np.zeros(self.equation.state_size)
+        zero = np.zeros(owned_size(self.observed_space))
         slope = self.comm.allreduce(float(abs(self.objective.evaluate(zero)[1]).sum()))
         if not 0 < slope < math.inf:
             return 0.0
-        of_objective = np.max(_curvatures(self.objective, self.equation.state_space))
+        of_objective = np.max(_curvatures(self.objective, self.equation.state_space, len(zero)))
         if not of_objective > 0:  # λ alone holds the control back, which a bound may do much sooner
             return 0.0
-        of_regularisation = np.min(_curvatures(self.regularisation, self.equation.boundary.space))
+        of_regularisation = np.min(
+            _curvatures(self.regularisation, self.equation.boundary.space, self.equation.boundary.dofs.size)
+        )
         control = self.control
-        bounds = np.maximum(abs(control.nodal_lower), abs(control.nodal_upper))[control.owned]
+        bounds = control.unit * np.maximum(abs(control.lower), abs(control.upper))
         scale = min(float(slope / (of_objective + of_regularisation)), global_max(self.comm, bounds))
         return scale if math.isfinite(scale) else 0.0
 
 
-def _curvatures(term: Term, space: WithGeometry) -> list[float]:
+def _curvatures(term: Term, space: WithGeometry, size: int) -> list[float]:
     """Return |e·He| for a ramp e and for a constant e, where H is the term's Hessian at zero."""
     comm = space.mesh().comm
-    zero = np.zeros(owned_size(space))
-    return [abs(dot(comm, shape, term.hessian_action(zero, shape))) for shape in _ramp_and_constant(space)]
+    shapes = [padded(shape, size) for shape in _ramp_and_constant(space)]
+    return [abs(dot(comm, shape, term.hessian_action(np.zeros(size), shape))) for shape in shapes]
 
 
 def _ramp_and_constant(space: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
@@ -141,10 +165,21 @@ def build(problem: "Problem") -> Model:
     norm.check(equation.boundary)
     has_state_bounds = problem.state_lower is not None or problem.state_upper is not None
     state_bounds = StateBounds(problem, equation) if has_state_bounds else None
-    control = control_of(problem, equation, state_bounds)
+    control = _control_of(problem, equation, state_bounds)
     objectives = _objectives_of(problem, equation)
     nodal_target = _nodal_target(problem, equation, objectives[0])
-    return Model(equation, objectives, control, norm, problem.lam, state_bounds, nodal_target)
+    reference = reference_of(problem, equation, norm)
+    return Model(equation, objectives, control, norm, problem.lam, reference, state_bounds, nodal_target)
+
+
+def _control_of(problem: "Problem", equation: Equation, state_bounds: StateBounds | None) -> Control:
+    if problem.actuators is not None and problem.direction is not None:
+        raise InputError("direction", "does not go with actuators, whose shapes are vectors themselves")
+    if problem.actuators is not None:
+        return ActuatorControl(problem, equation)
+    if problem.direction is not None:
+        return DirectedControl(problem, equation)
+    return NodalControl(problem, equation, state_bounds)
 
 
 def _objectives_of(problem: "Problem", equation: Equation) -> list[Objective]:
@@ -162,13 +197,15 @@ def _objectives_of(problem: "Problem", equation: Equation) -> list[Objective]:
             objectives.append(OwnObjective(problem, equation))
     elif problem.target is not None:
         objectives.append(Tracking(problem, equation))
-    elif problem.measurements is None:
-        raise InputError("target", "is needed, unless there is an objective or there are measurements")
+    elif problem.measurements is None and problem.state_lower is None and problem.state_upper is None:
+        raise InputError(
+            "target", "is needed, unless there is an objective, a bound on the state or measurements"
+        )
     elif problem.observe is not None:
         raise InputError("observe", "says where the target counts, and there is none")
     if problem.measurements is not None:
         objectives.append(Measurements(problem.measurements, equation))
-    return objectives
+    return objectives or [NoObjective()]
 
 
 def _nodal_target(problem: "Problem", equation: Equation, first_objective: Objective) -> np.ndarray | None:

@@ -121,6 +121,7 @@ class Shifted(Term):
         self._offset = offset
         self.quadratic = term.quadratic
         self.convex = term.convex
+        self.support = term.support
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self._term.evaluate(x - self._offset)
@@ -130,6 +131,9 @@ class Shifted(Term):
 
     def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
         return self._term.hessians(x - self._offset)
+
+    def diagonal(self, x: np.ndarray) -> np.ndarray:
+        return self._term.diagonal(x - self._offset)
 
 
 @dataclass(frozen=True)
@@ -211,9 +215,11 @@ class Integral(Term):
     Args:
         form: The functional.
         state: The Function that stands for x in it.
+        constant: A number that is added.
     """
 
-    def __init__(self, form: ufl.Form, state: fd.Function) -> None:
+    def __init__(self, form: ufl.Form, state: fd.Function, constant: float = 0.0) -> None:
+        self._constant = constant
         self._x = fd.Function(state.function_space())
         self._direction = fd.Function(state.function_space())
         functional = ufl.replace(form, {state: self._x})
@@ -224,11 +230,13 @@ class Integral(Term):
         has_jumps = holds_under(functional, self._x, ufl.classes.Condition)
         has_affine_gradient = self._derivative is None or is_affine_in(self._derivative, self._x)
         self.quadratic = has_affine_gradient and not has_jumps
+        self.convex = self.quadratic and self._second_derivative() is None
         self.support = _support_of(form, state)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         fill(self._x, x)
-        return float(self._value_assembler.assemble()), _assembled(self._gradient_assembler, len(x))
+        value = float(self._value_assembler.assemble()) + self._constant
+        return value, _assembled(self._gradient_assembler, len(x))
 
     def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         fill(self._x, x)

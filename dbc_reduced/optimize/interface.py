@@ -188,4 +188,7 @@ class ReducedFunctional(Protocol):
     def preconditioner(self, x: np.ndarray, with_sensors: bool) -> Preconditioner:
         """It is the same object as long as it is still good."""
 
+    def prefer_exact_hessian(self) -> bool:
+        """From now on, spend a solve for each unknown on the preconditioner. False if that is not offered."""
+
     def lower_model(self) -> LowerModel: ...

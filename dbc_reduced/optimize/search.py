@@ -31,6 +31,7 @@ NOISY = 1e-5  # below this estimate, rounding may be what stops progress
 PATIENCE_WITH_NOISE = 6
 CORRECTIONS = 3
 FRUITLESS_NEWTON_STEPS = 3
+LONG_SEARCH = 28  # steps; with a preconditioner that fits the problem, it has ended by then
 FEW_SENSORS = 50  # their rows cost less than learning them would
 SENSOR_RANK = 10  # m scattered sensors tell about this many times √m boundary modes apart
 
@@ -109,6 +110,7 @@ class _Search:
         self._radius = np.inf  # the longest step, in the maximum norm
         self._constraints = WorkingSet.empty(len(start.x))
         self._model = self._new_model(start.x, np.empty((0, len(start.x))))
+        self._steps = 0
         self._steps_with_rows = 0
         self._probed_at = start.x
         self._norm = functional.error_norm(start.x)
@@ -152,8 +154,11 @@ class _Search:
         progress = _Progress()
         while True:
             self._buy_sensor_rows(progress.best_estimate)
+            self._steps += 1
+            self._buy_exact_hessian()
             step = self._proposal()
             while self._is_missing_constraints and self._watches_more(step):
+                self._buy_exact_hessian()
                 step = self._proposal()
             estimate = max(self._guess(step.x), self._constraints.defect())
             progress.note(self._point.cost, estimate)
@@ -381,6 +386,14 @@ class _Search:
             added = self._functional.sensor_rows(self._point.x, known, wanted)
             self._model = self._new_model(self._point.x, np.vstack([self._model.rows, added]))
             self._steps_with_rows = 0
+
+    def _buy_exact_hessian(self) -> None:
+        """It costs a solve for each unknown, and is a bargain once steps or constraints cost nearly that."""
+        unknowns = len(self._point.x)
+        has_many_constraints = len(self._constraints) >= max(LONG_SEARCH / 2, unknowns / 4)
+        is_due = has_many_constraints or self._steps >= max(LONG_SEARCH, unknowns / 2)
+        if is_due and self._structure.quadratic and self._functional.prefer_exact_hessian():
+            self._model = self._new_model(self._point.x, self._model.rows)
 
     def _new_model(self, x: np.ndarray, rows: np.ndarray) -> QuasiNewton:
         preconditioner = self._functional.preconditioner(x, len(rows) == 0)

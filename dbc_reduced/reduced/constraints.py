@@ -18,7 +18,7 @@ ROUNDING = 1e-12  # of the state's size; a node beyond its bound by less is on i
 
 @dataclass(frozen=True)
 class ZeroFlux:
-    """The net flux out of one closed part of the domain is zero."""
+    """One of the control's conditions of zero net flux."""
 
     part: int
     equality: ClassVar[bool] = True
@@ -45,7 +45,7 @@ class Constraints:
         self._space = model.equation.state_space
         self._size = model.equation.state_size
         self._bounds = model.state_bounds
-        self._fluxes = [flux for flux in model.control.flux_constraints if flux is not None]
+        self._fluxes = model.control.equalities
         self._first_node = first_index(self._comm, self._size)
 
     def violated(self, state: np.ndarray, known: Sequence[Constraint], most: int) -> list[Constraint]:
@@ -56,7 +56,7 @@ class Constraints:
             return found
         is_above = state > self._bounds.upper
         excess = self._bounds.excess(state)
-        excess[~self._bounds.solved_for | (excess <= ROUNDING * self._scale(state))] = -np.inf
+        excess[~self._bounds.of_state | (excess <= ROUNDING * self._scale(state))] = -np.inf
         is_known = np.zeros(self._size, dtype=bool)
         for _, bound, node in self._owned(known):
             is_known[node] |= bound.is_upper == is_above[node]

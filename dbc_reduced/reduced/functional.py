@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
-from ..fem.algebra import first_index, flat, function_of, gathered, padded
+from ..fem.algebra import first_index, gathered, padded
+from ..fem.spaces import node_coordinates
+from ..model.control import FieldControl
 from ..model.model import Model
 from ..model.terms import PointTerm
 from ..optimize.interface import (
@@ -17,20 +18,25 @@ from ..optimize.interface import (
     ErrorNorm,
     Multipliers,
     Point,
+    Preconditioner,
     RoundingSample,
     StateChange,
     Structure,
 )
+from ..optimize.search import FEW_SENSORS
 from ..optimize.working_set import LEAST_BATCH
 from ..optimum import Optimum
 from .constraints import Constraints, StateBound
 from .lower_model import LayerModel, tracking_weight
-from .preconditioner.control import ControlPreconditioner, Preconditioners
+from .preconditioner.control import Preconditioners
+from .sensitivities import DensePreconditioner, Sensitivities
 from .solver_choice import Options
 from .state import Adjoint, State
 from .tape import TapedCost
 
 EPSILON = np.finfo(float).eps
+ROWS_OF_STATE_BOUNDS = 40  # what their constraints may cost in solves, beside a few sensors
+MOST_SENSITIVITIES = 2.5e7  # values, 200 MB
 ZERO = 1e-12  # of the data's scale: a smaller state is zero to rounding
 
 
@@ -44,6 +50,7 @@ class _Evaluation:
     state: State
     adjoint: Adjoint
     multipliers: Multipliers
+    extension: State | None  # if the tape solves for it
 
 
 class ReducedCost:
@@ -73,6 +80,9 @@ class ReducedCost:
             linear=linear,
             sensors=0 if self._sensors is None else self._sensors.count,
         )
+        self._has_few_unknowns = _has_few_unknowns(model, self.structure)
+        self._sensitivities: Sensitivities | None = None  # of a linear equation with few unknowns
+        self._dense: DensePreconditioner | None = None
 
     @property
     def solves(self) -> int:
@@ -98,9 +108,11 @@ class ReducedCost:
             self._taped.extension.start = self._taped.extension.forward
 
     def hessian_action(self, x: np.ndarray, multipliers: Multipliers, direction: np.ndarray) -> np.ndarray:
+        if self._sensitivities is not None:
+            return self._sensitivities.hessian_action(self._observed_at(x), direction)
         self._at(x, None if self.structure.linear else multipliers)
-        action = self._taped.functional.hessian(self._as_function(direction))
-        return gathered(self._comm, flat(action)[self._model.control.owned])
+        action = self._taped.functional.hessian(self._taped.argument(direction[self._owned]))
+        return gathered(self._comm, self._taped.unknowns_of(action))
 
     def error_norm(self, x: np.ndarray) -> ErrorNorm:
         """It bounds the relative H1 error both in the user's unit of length and in the domain's size."""
@@ -150,11 +162,14 @@ class ReducedCost:
         nearby = np.clip(
             x * (1 + EPSILON * np.random.default_rng(0).choice([-3, -2, 2, 3], len(x))), lower, upper
         )
-        signs = np.random.default_rng(self._comm.rank).choice([-0.5, 0.5], len(state))
+        observed = self._observed_at(x)
+        signs = np.random.default_rng(self._comm.rank).choice([-0.5, 0.5], len(observed))
         block.forward = block.adjoint = None
         if self.structure.linear:
             block.start = None
-        second = self._replayed(nearby, self._model.objective.hessian_action(state, EPSILON * signs * state))
+        second = self._replayed(
+            nearby, self._model.objective.hessian_action(observed, EPSILON * signs * observed)
+        )
         # To rounding the tape is still at x, and the second-order adjoint cannot tell the difference.
         block.start = first.state
         other = second.state.w[: len(state)]
@@ -193,29 +208,37 @@ class ReducedCost:
         assert self._sensors is not None
         return self._sensors.observed(self._state_at(x))[self._sensor_order[:count]]
 
-    def preconditioner(self, x: np.ndarray, with_sensors: bool) -> ControlPreconditioner | None:
-        return self._preconditioners.at(self._state_at(x), with_sensors)
+    def preconditioner(self, x: np.ndarray, with_sensors: bool) -> Preconditioner | None:
+        if not self._has_few_unknowns:
+            return self._preconditioners.at(self._observed_at(x), with_sensors)
+        sensitivities = self._sensitivities or Sensitivities(
+            self._model, self._solver, self._taped.extension_solver, self._at(x).state
+        )
+        if self.structure.linear:
+            self._sensitivities = sensitivities
+        dense = sensitivities.preconditioner(self._observed_at(x), with_sensors)
+        if self._dense is None or dense.differs_from(self._dense):
+            self._dense = dense
+        return self._dense
+
+    def prefer_exact_hessian(self) -> bool:
+        if self._has_few_unknowns or not (self.structure.linear and _sensitivities_fit(self._model)):
+            return False
+        self._has_few_unknowns = True
+        return True
 
     def lower_model(self) -> LayerModel:
         return self._lower_model
 
     def optimum(self, x: np.ndarray, multipliers: Multipliers, message: str) -> Optimum:
         """The fields at x. The adjoint and the multiplier of the bounds are those of the Lagrangian."""
-        equation = self._model.equation
         found = self._at(x)
         if not (found.state.exact and found.adjoint.exact):
             self.evaluate(x, exact=True)
         found = self._at(x, multipliers)
         taped = self._taped
-        if equation.boundary.space != equation.state_space:
-            extension = found.state.g
-        elif taped.uncontrolled is not None:
-            extension = found.state.w - taped.uncontrolled.w
-        elif taped.extension is not None and taped.extension.start is not None and self._is_accepted(found):
-            extension = taped.extension.start.w
-        else:
-            extension = taped.extension_solver.forward(found.state.g).w
-        measured = found.state.g if self._model.norm.on_boundary else extension
+        extension = taped.extension_of(found.state, found.extension)
+        measured = taped.measured(found.state, extension)
         factorisations = (self._solver.factorisation, taped.extension_solver.factorisation)
         return Optimum(
             method="reduced",
@@ -227,7 +250,7 @@ class ReducedCost:
             multiplier=found.gradient + self.constraints.control_gradient(multipliers),
             state_multiplier=self.constraints.state_gradient(multipliers),
             cost=found.cost,
-            penalty=self._model.regularisation.evaluate(measured)[0],
+            penalty=taped.regularisation.evaluate(measured)[0],
             pde_solves=self._solver.solves,
             extension_solves=taped.extension_solver.solves,
             factorisations=tuple(filter(None, factorisations)),
@@ -244,25 +267,26 @@ class ReducedCost:
     @cached_property
     def _sensor_order(self) -> np.ndarray:
         assert self._sensors is not None
-        return self._sensors.nearest_first(self._preconditioners.points)
+        boundary = self._model.equation.boundary
+        points = node_coordinates(boundary.scalars).dat.data_ro[boundary.distinct_control_nodes]
+        points = np.concatenate(self._comm.allgather(points.reshape(-1, boundary.mesh.geometric_dimension)))
+        return self._sensors.nearest_first(points)
 
     @cached_property
     def _lower_model(self) -> LayerModel:
         return LayerModel(self._model)
 
-    def _is_accepted(self, evaluation: _Evaluation) -> bool:
-        return self._taped.state.start is evaluation.state
-
-    def _replayed(self, x: np.ndarray, load: np.ndarray | float = 0.0) -> _Evaluation:
-        cost = float(self._taped.functional(self._as_function(x)))
+    def _replayed(self, x: np.ndarray, load: np.ndarray | None = None) -> _Evaluation:
+        cost = float(self._taped.functional(self._taped.argument(x[self._owned])))
         gradient, adjoint = self._derivative(load)
         assert self._taped.state.forward is not None
-        return _Evaluation(x, cost, gradient, self._taped.state.forward, adjoint, {})
+        extension = None if self._taped.extension is None else self._taped.extension.forward
+        return _Evaluation(x, cost, gradient, self._taped.state.forward, adjoint, {}, extension)
 
-    def _derivative(self, load: np.ndarray | float) -> tuple[np.ndarray, Adjoint]:
+    def _derivative(self, load: np.ndarray | None) -> tuple[np.ndarray, Adjoint]:
         block = self._taped.state
         block.load = load
-        gradient = flat(self._taped.functional.derivative())[self._model.control.owned]
+        gradient = self._taped.unknowns_of(self._taped.functional.derivative())
         block.exact_forward = block.exact_adjoint = True
         assert block.adjoint is not None
         return gradient, block.adjoint
@@ -284,19 +308,34 @@ class ReducedCost:
     def _state_at(self, x: np.ndarray) -> np.ndarray:
         return self._at(x).state.w[: self._model.equation.state_size]
 
+    def _observed_at(self, x: np.ndarray) -> np.ndarray:
+        return self._model.observed(self._at(x).state.w)
+
     def _tangent(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """G step."""
+        if self._sensitivities is not None:
+            return self._sensitivities.apply(step)[: self._model.equation.state_size]
         direction = self._model.control.prolongation.apply(step[self._owned])
         return self._solver.tangent(self._at(x).state, direction)[: self._model.equation.state_size]
 
     def _pulled_back(self, x: np.ndarray, dual: np.ndarray) -> np.ndarray:
         """Gᵀ dual."""
+        if self._sensitivities is not None:
+            return self._sensitivities.transposed(dual)
         state = self._at(x).state
         derivative = self._solver.adjoint(state, padded(dual, len(state.w))).derivative
         return gathered(self._comm, self._model.control.prolongation.transposed(derivative))
 
-    def _as_function(self, x: np.ndarray) -> fd.Function:
-        control = self._model.control
-        values = np.zeros(len(control.owned))
-        values[control.owned] = x[self._owned]
-        return function_of(control.space, values)
+
+def _has_few_unknowns(model: Model, structure: Structure) -> bool:
+    """Whether a tangent solve for each unknown is the cheaper way, or the boundary carries no waves."""
+    if not isinstance(model.control, FieldControl) or model.equation.mesh.geometric_dimension == 1:
+        return True
+    if not (structure.linear and 0 < structure.sensors <= FEW_SENSORS):
+        return False
+    rows = structure.sensors + (0 if model.state_bounds is None else ROWS_OF_STATE_BOUNDS)
+    return model.comm.allreduce(len(model.control.lower)) <= rows and _sensitivities_fit(model)
+
+
+def _sensitivities_fit(model: Model) -> bool:
+    return model.comm.allreduce(len(model.control.lower)) * model.equation.space.dim() <= MOST_SENSITIVITIES

@@ -100,7 +100,8 @@ def _cell_matrices(space: WithGeometry, cells: np.ndarray, degree: int) -> tuple
     coordinates = space.mesh().coordinates
     rule = create_quadrature(space.finat_element.cell, degree)
     points = rule.get_points()
-    corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values[cells]]
+    places = coordinates.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
+    corners = places[coordinates.cell_node_map().values[cells]]
     corners = corners - corners[:, :1]  # far from the origin, digits would cancel
     jacobians = np.einsum(
         "cni,qnj->cqij", corners, _slopes(coordinates.function_space(), points), optimize=True

@@ -19,8 +19,8 @@ from ..optimize.interface import ErrorNorm
 from .layer import Layer, factorised
 
 # By dimension. A thicker layer gives a tighter bound, and these factorise in the time of a few PDE solves.
-WHOLE_MESH_NODES = {2: 3000, 3: 1000}
-RINGS = {2: 2, 3: 1}
+WHOLE_MESH_NODES = {1: 100_000, 2: 3000, 3: 1000}
+RINGS = {1: 2, 2: 2, 3: 1}
 FLOATING = 1e-8  # a mass term below this share of the stiffness would be lost to rounding in the factors
 
 
@@ -59,7 +59,7 @@ class LayerModel:
             is_small = boundary.scalars.dim() <= WHOLE_MESH_NODES[dimension]
             layer = Layer(model, None if is_small else RINGS[dimension])
             own_values = boundary.per_component(boundary.control_nodes & boundary.nodes.distinct)
-            values = gathered_rows(comm, owned_rows(control.prolongation.matrix)[own_values])
+            values = gathered_rows(comm, control.prolongation.rows[own_values])
         if comm.rank > 0:
             return
 

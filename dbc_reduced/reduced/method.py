@@ -45,7 +45,7 @@ def solve_reduced(
     functional = ReducedCost(model, options, lent, MARGIN * monitor.tol)
     box = Box(gathered(comm, control.lower), gathered(comm, control.upper))
     given = gathered(comm, start)
-    cold = gathered(comm, control.feasible(np.zeros(len(start))))
+    cold = gathered(comm, control.feasible(model.resting_control))
 
     def search(services: Any) -> Result:
         first = services.evaluate(given, exact=True)

@@ -15,9 +15,9 @@ import pyadjoint
 from pyadjoint import AdjFloat, Block
 from pyadjoint.block_variable import BlockVariable
 
-from ..fem.algebra import dot, flat, function_of, owned_size, padded
+from ..fem.algebra import SparseMap, dot, flat, function_of, owned_size, padded
 from ..fem.tape import private_tape
-from ..model.control import Control
+from ..model.control import FieldControl
 from ..model.equations.residual import Residual
 from ..model.model import Model
 from ..model.terms import Shifted, Sum, Term
@@ -33,8 +33,8 @@ def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
     """Return the problem's cost as a `pyadjoint.ReducedFunctional`, for `taylor_test` or another optimiser.
 
     It has a tape of its own, and has been evaluated at g = 0. Its control is a `Function` in the state's
-    space, or in that of the amplitudes, of which only the control nodes count. It knows nothing of the
-    bounds, nor of zero net flux.
+    space, or in that of the amplitudes, of which only the control nodes count. With actuators, its
+    controls are a list of their amplitudes. It knows nothing of the bounds, nor of zero net flux.
 
     Args:
         problem: A `Problem`.
@@ -45,7 +45,7 @@ def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
     with private_tape():
         model = model_of(problem)
         cost = TapedCost(model, {})
-        cost.functional(fd.Function(model.control.space))
+        cost.functional(cost.argument(np.zeros(len(model.control.lower))))
     return cost.functional
 
 
@@ -53,44 +53,87 @@ class TapedCost:
     """`functional` is J. After a replay, the blocks `state` and `extension` hold their solutions."""
 
     def __init__(self, model: Model, options: Options, lent: tuple[object, ...] = ()) -> None:
+        self._model = model
         equation = model.equation
         residual = Residual(equation, model.matrices)
         self.is_linear = residual.linear
         solver = SteadyState(residual, options, lent)
         self.extension_solver = SteadyState(Residual(equation.extension(), model.matrices), {}, lent)
-        # Where the state is Eg + u_f, one solve serves both.
-        self.uncontrolled = (
-            solver.forward(np.zeros(equation.boundary.dofs.size)) if equation.superposes else None
-        )
+        reference = np.zeros(equation.boundary.dofs.size) if model.reference is None else model.reference
+        # Where the state is Eg + u_f, one solve serves both: E(g − reference) is the state less this one.
+        self._resting = solver.forward(reference) if equation.superposes else None
         self.extension: StateBlock | None = None
-        self._regularisation = model.regularisation
         with private_tape() as tape:
-            x = fd.Function(model.control.space, name="control")
-            g = _record(ControlBlock(model.control, x), fd.Function(equation.boundary.space))
-            self.state = StateBlock(solver, g, self.uncontrolled)
-            state = _record(self.state, fd.Function(equation.state_space))
+            controls, g = self._recorded_control()
+            self.state = StateBlock(solver, g, self._resting)
+            observed = _record(self.state, fd.Function(model.observed_space))
+            self.regularisation: Term = model.regularisation
             if model.norm.on_boundary:
-                self._measured = g
-            elif self.uncontrolled is not None:
-                self._measured = state
-                self._regularisation = Shifted(model.regularisation, self.uncontrolled.w)
+                measured = g
+                self.regularisation = Shifted(model.regularisation, reference)
+            elif self._resting is not None:
+                measured = observed
+                self.regularisation = Shifted(model.regularisation, self._resting.w)
             else:
-                self.extension = StateBlock(self.extension_solver, g)
-                self._measured = _record(self.extension, fd.Function(equation.state_space))
-            if self._measured is state:  # one block spares the sum of two duals
-                total = _record(TermBlock(Sum([model.objective, self._regularisation]), state), AdjFloat(0))
+                known = None if model.reference is None else self.extension_solver.forward(reference)
+                self.extension = StateBlock(self.extension_solver, g, known)
+                measured = _record(self.extension, fd.Function(equation.state_space))
+                if known is not None:
+                    self.regularisation = Shifted(model.regularisation, known.w)
+            if measured is observed:  # one block spares the sum of two duals
+                total = _record(TermBlock(Sum([model.objective, self.regularisation]), observed), AdjFloat(0))
             else:
-                objective = _record(TermBlock(model.objective, state), AdjFloat(0))
-                regularisation = _record(TermBlock(self._regularisation, self._measured), AdjFloat(0))
+                objective = _record(TermBlock(model.objective, observed), AdjFloat(0))
+                regularisation = _record(TermBlock(self.regularisation, measured), AdjFloat(0))
                 pyadjoint.continue_annotation()
                 total = objective + regularisation
-            self.functional = pyadjoint.ReducedFunctional(
-                total, pyadjoint.Control(x, riesz_map="l2"), tape=tape
-            )
+            self.functional = pyadjoint.ReducedFunctional(total, controls, tape=tape)
 
-    def regularisation(self) -> float:
-        """λ/2 ‖g‖² at the last replay."""
-        return self._regularisation.evaluate(flat(self._measured.block_variable.saved_output))[0]
+    def argument(self, x: np.ndarray) -> fd.Function | list[AdjFloat]:
+        """The owned unknowns, as the functional takes them."""
+        control = self._model.control
+        if not isinstance(control, FieldControl):
+            return [AdjFloat(amplitude) for amplitude in np.concatenate(control.comm.allgather(x))]
+        values = np.zeros(len(control.owned))
+        values[control.owned] = x
+        return function_of(control.space, values)
+
+    def unknowns_of(self, derivative: fd.Cofunction | list[AdjFloat]) -> np.ndarray:
+        """The entries of a derivative that belong to the owned unknowns."""
+        control = self._model.control
+        if isinstance(control, FieldControl):
+            return flat(derivative)[control.owned]
+        return np.array(derivative, dtype=float)[: len(control.lower)]
+
+    def extension_of(self, state: State, solved: State | None) -> np.ndarray:
+        """Eg, unless it has been `solved` for. A control on the facets has none, and stands for itself."""
+        equation = self._model.equation
+        if equation.boundary.space != equation.state_space:
+            return state.g
+        if self._resting is None:
+            return (solved or self.extension_solver.forward(state.g)).w
+        return (
+            state.w - self._resting.w
+            if self._model.reference is None
+            else self.state.solver.tangent(state, state.g)
+        )
+
+    def measured(self, state: State, extension: np.ndarray) -> np.ndarray:
+        """The argument of `regularisation`."""
+        if self._model.norm.on_boundary:
+            return state.g
+        return extension if self._resting is None else state.w
+
+    def _recorded_control(self) -> tuple[pyadjoint.Control | list[pyadjoint.Control], fd.Function]:
+        """pyadjoint's controls, and g as a block's output."""
+        control = self._model.control
+        x = self.argument(np.zeros(len(control.lower)))
+        g = fd.Function(self._model.equation.boundary.space)
+        if isinstance(control, FieldControl):
+            return pyadjoint.Control(x, riesz_map="l2"), _record(FieldBlock(control, x), g)
+        return [pyadjoint.Control(amplitude) for amplitude in x], _record(
+            AmplitudeBlock(control.prolongation, x), g
+        )
 
     def release(self) -> None:
         """Break the tape's reference cycles, so that its memory is freed at once."""
@@ -123,10 +166,52 @@ class _MapBlock(Block):
         return function_of(self.get_dependencies()[0].output.function_space().dual(), values)
 
 
-class ControlBlock(_MapBlock):
+class AmplitudeBlock(Block):
+    """g = Pa, from amplitudes that every rank has."""
+
+    def __init__(self, shapes: SparseMap, amplitudes: Sequence[AdjFloat]) -> None:
+        super().__init__()
+        self._shapes = shapes
+        for amplitude in amplitudes:
+            self.add_dependency(amplitude)
+
+    def recompute_component(self, inputs: Sequence[float | None], *_: object) -> fd.Function:
+        amplitudes = np.array([float(amplitude or 0) for amplitude in inputs])
+        space = self.get_outputs()[0].output.function_space()
+        return function_of(space, self._shapes.apply(amplitudes[: self._shapes.size]))
+
+    def evaluate_tlm_component(
+        self, inputs: object, tlm_inputs: Sequence[float | None], *_: object
+    ) -> fd.Function:
+        return self.recompute_component(tlm_inputs)
+
+    def prepare_evaluate_adj(self, inputs: object, adj_inputs: Functions, *_: object) -> np.ndarray:
+        return np.concatenate(self._shapes.comm.allgather(self._shapes.transposed(flat(adj_inputs[0]))))
+
+    prepare_evaluate_hessian = prepare_evaluate_adj
+
+    def evaluate_adj_component(
+        self, inputs: object, adj_inputs: object, variable: BlockVariable, index: int, prepared: np.ndarray
+    ) -> float:
+        return float(prepared[index])
+
+    def evaluate_hessian_component(
+        self,
+        inputs: object,
+        hessian_inputs: object,
+        adj_inputs: object,
+        variable: BlockVariable,
+        index: int,
+        relevant: object,
+        prepared: np.ndarray,
+    ) -> float:
+        return float(prepared[index])
+
+
+class FieldBlock(_MapBlock):
     """g, from the values of a Function at the control nodes."""
 
-    def __init__(self, control: Control, argument: fd.Function) -> None:
+    def __init__(self, control: FieldControl, argument: fd.Function) -> None:
         super().__init__(argument)
         self._control = control
 
@@ -161,8 +246,8 @@ class StateBlock(_MapBlock):
         self.solver = solver
         self.forward = known
         self.adjoint: Adjoint | None = None
-        self.start: State | None = None
-        self.load: np.ndarray | float = 0.0
+        self.start = known
+        self.load: np.ndarray | None = None
         self.exact_forward = True
         self.exact_adjoint = True
         self._comm = g.function_space().mesh().comm
@@ -183,7 +268,9 @@ class StateBlock(_MapBlock):
 
     def evaluate_adj_component(self, inputs: Functions, adj_inputs: Functions, *_: object) -> fd.Cofunction:
         assert self.forward is not None
-        dual = padded(flat(adj_inputs[0]) + self.load, len(self.forward.w))
+        dual = padded(flat(adj_inputs[0]), len(self.forward.w))
+        if self.load is not None:
+            dual += padded(self.load, len(dual))
         is_defined = self.adjoint is not None and all(
             self._comm.allgather(np.isfinite(self.adjoint.values[:1]).all())
         )

@@ -14,7 +14,7 @@ They are there to make a solve faster, or its errors clearer.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,12 +36,13 @@ from ...fem.nodal import checked_coefficient
 from ...fem.parallel import global_count, global_max
 from ...fem.quadrature import Quadrature
 from ...fem.traction import WallReaction
+from .walls import Wall
 
 if TYPE_CHECKING:
     from ...problem import Problem
 
 # Keywords for `Equation.takes`: those that suit any continuous element, and those that need a scalar state.
-CONTINUOUS_KEYWORDS = frozenset({"control_on", "fixed", "observe", "objective"})
+CONTINUOUS_KEYWORDS = frozenset({"control_on", "actuators", "fixed", "observe", "objective"})
 SCALAR_KEYWORDS = frozenset({"state_lower", "state_upper", "measurements"})
 
 
@@ -167,6 +168,14 @@ class Equation(ABC):
         """Return the pressure of a flow."""
         return None
 
+    def hydrostatic_offset(self) -> np.ndarray:
+        """Return what the true unknowns have beyond w: the pressure that balances the source of a flow."""
+        return np.zeros(self.dofs.size)
+
+    def drag(self, w: fd.Function) -> tuple[ufl.Form, float] | None:
+        """Return the x component of a flow's total force on the controlled boundary: a form plus a number."""
+        return None
+
     def wall_reaction(self, w: np.ndarray) -> WallReaction | None:
         """Return what the forces of a flow are computed from."""
         return None
@@ -283,8 +292,18 @@ def source_of(problem: "Problem", equation: Equation) -> Source | None:
     return Source(checked_coefficient("source", datum, equation.state_space, dx), dx)
 
 
-def boundary_of(problem: "Problem", space: WithGeometry) -> Boundary:
+def boundary_of(problem: "Problem", space: WithGeometry, walls: Sequence[Wall] = ()) -> Boundary:
     """Return the problem's controlled and fixed parts, for a control g in this space."""
     given = problem.fixed or {}
     fixed = {tags: with_shape("fixed", datum, space.value_shape) for tags, datum in given.items()}
-    return Boundary(space, problem.control_on, fixed)
+    taken: dict[str, np.ndarray] = {}
+    for wall in walls:
+        taken[wall.subject] = taken.get(wall.subject, False) | wall.facets
+    if problem.actuators is None:
+        return Boundary(space, problem.control_on, fixed, taken)
+    if problem.control_on is not None:
+        raise InputError(
+            "control_on", "does not go with actuators, whose own parts are the controlled boundary"
+        )
+    parts = tuple(tag for tags, _ in problem.actuators for tag in tags)
+    return Boundary(space, parts, fixed, taken, "actuators")

@@ -18,7 +18,7 @@ from ...fem.dofs import ConnectedComponents, Dofs
 from ...fem.memory import Footprint
 from ...fem.quadrature import Quadrature
 from ...fem.spaces import nodes_on
-from ...fem.traction import WallReaction
+from ...fem.traction import WallReaction, Walls, pseudo_traction, rest_of_total_force
 from ...fem.workarounds import Parameter
 from .equation import CONTINUOUS_KEYWORDS, Equation, NullMode, boundary_of, source_of
 from .hydrostatic import Hydrostatics
@@ -35,16 +35,19 @@ class Stokes(Equation):
     as much of the source as a pressure can. The `load` is what remains of the source.
     """
 
-    takes = CONTINUOUS_KEYWORDS | {"source", "viscosity", "direction"}
+    takes = CONTINUOUS_KEYWORDS | {"source", "viscosity", "direction", "zero_net_flux"}
     default_degree = 2
     has_vector_state = True
     well_posed = True
     solenoidal = True
+    has_inertia = False
     reduced_footprint = Footprint(fill_2d=270, linear_3d=1000, fill_3d=380)
     mixed_footprint = Footprint(fill_2d=1400, linear_3d=2000, fill_3d=3300)
 
     def __init__(self, problem: "Problem") -> None:
         mesh = problem.mesh
+        if mesh.geometric_dimension == 1:
+            raise InputError("equation", "a flow needs a mesh in 2D or 3D; in 1D its velocity is a constant")
         degree = problem.degree or self.default_degree
         if degree < 2:
             raise InputError("degree", "is that of the velocity in a flow, and must be 2 or 3")
@@ -82,6 +85,28 @@ class Stokes(Equation):
     def pressure(self, w: np.ndarray) -> fd.Function:
         return function_of(self._pressures, w[self.state_size :] + self._hydrostatic_pressure, "pressure")
 
+    def hydrostatic_offset(self) -> np.ndarray:
+        return np.pad(self._hydrostatic_pressure, (self.state_size, 0))
+
+    def drag(self, w: fd.Function) -> tuple[ufl.Form, float]:
+        """It is `traction.force_on` as a form, so it tests the momentum residual with the same function."""
+        boundary = self.boundary
+        walls = Walls(
+            boundary.scalars, boundary.control_nodes | boundary.fixed_nodes, boundary.controlled_facets
+        )
+        along_x = np.zeros((boundary.nodes.size, self.mesh.geometric_dimension))
+        along_x[:, 0] = walls.shares
+        test = function_of(self.space, padded(along_x.ravel(), self.dofs.size))
+        u, p = ufl.split(w)
+        pressure = p + function_of(self._pressures, self._hydrostatic_pressure)
+        traction = pseudo_traction(u, pressure, self._nu)
+        rest = rest_of_total_force(u, self._nu, self.has_inertia)
+        integrand = walls.on_part * (rest - traction)[0] + walls.on_walls * ufl.dot(
+            traction, ufl.split(test)[0]
+        )
+        form = integrand * walls.ds - self.residual(w, test, w)
+        return form, dot(self.comm, self._wall_load, along_x.ravel())
+
     def wall_reaction(self, w: np.ndarray) -> WallReaction:
         unknowns = function_of(self.space, w)
         form = self.residual(unknowns, fd.TestFunction(self.space), unknowns)
@@ -92,6 +117,7 @@ class Stokes(Equation):
             self._viscosity,
             function_of(self.state_space, reaction, "reaction"),
             function_of(self.boundary.scalars, dirichlet_nodes, "held"),
+            self.has_inertia,
         )
 
     def _constant_pressures(self) -> list[NullMode]:
@@ -129,6 +155,7 @@ class NavierStokes(Stokes):
     """The flow with its inertia. Where Newton's method needs it, it continues from a higher viscosity."""
 
     subject = "viscosity"
+    has_inertia = True
     reduced_footprint = Footprint(fill_2d=350, linear_3d=1000, fill_3d=450)
     mixed_footprint = Footprint(fill_2d=2600, linear_3d=2000, fill_3d=3300)
 

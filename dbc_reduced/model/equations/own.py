@@ -59,8 +59,14 @@ def _state_shape(problem: "Problem") -> Shape:
     if problem.target is not None and not is_plain_zero(problem.target):
         return shape_of(problem.target)
     fixed = problem.fixed or {}
-    for datum in (*fixed.values(), problem.direction, problem.lower, problem.upper):
-        if datum is not None and shape_of(datum):
+    if isinstance(problem.direction, str):
+        return (problem.mesh.geometric_dimension,)
+    # With actuators, a bound has an entry for each of them.
+    others = (
+        [problem.lower, problem.upper] if problem.actuators is None else [s for _, s in problem.actuators]
+    )
+    for datum in (*fixed.values(), problem.direction, problem.reference, *others):
+        if isinstance(datum, Expr) and shape_of(datum):
             return shape_of(datum)
     return ()
 

@@ -17,6 +17,7 @@ from ...fem.quadrature import Quadrature
 from ...fem.spaces import cell_diameters, cellwise_space
 from ...fem.workarounds import Parameter
 from .equation import CONTINUOUS_KEYWORDS, SCALAR_KEYWORDS, Equation, boundary_of, source_of
+from .walls import walls_of
 
 if TYPE_CHECKING:
     from ...problem import Problem
@@ -53,13 +54,15 @@ class Transport(Equation):
     takes = (
         CONTINUOUS_KEYWORDS
         | SCALAR_KEYWORDS
-        | {"source", "conductivity", "advection", "reaction", "supg", "robin"}
+        | {"source", "conductivity", "advection", "reaction", "supg", "robin", "convection", "flux"}
     )
 
     def __init__(self, problem: "Problem") -> None:
         degree = problem.degree or self.default_degree
         space = fd.FunctionSpace(problem.mesh, "CG", degree)
-        super().__init__(space, Quadrature(problem.mesh, degree), boundary_of(problem, space))
+        rules = Quadrature(problem.mesh, degree)
+        self._walls = walls_of(problem, rules)
+        super().__init__(space, rules, boundary_of(problem, space, self._walls))
         self._diffusion = Diffusion(self.rules, self.boundary, self._conductivity(problem.conductivity))
         self._source = source_of(problem, self)
         self._reaction = problem.reaction
@@ -78,8 +81,8 @@ class Transport(Equation):
         only_diffuses = self._advection is None and self._reaction is None
         self.definite = only_diffuses
         self.well_posed = only_diffuses
-        self.superposes = only_diffuses
-        self.homogeneous = self._source is None and self._reaction is None
+        self.superposes = only_diffuses and not problem.convection  # the extension has zero flux there
+        self.homogeneous = self._source is None and self._reaction is None and not self._walls
         self.imposes_strongly = self._robin is None
         self.subject = "advection" if self._reaction is None else "reaction"
 
@@ -97,6 +100,8 @@ class Transport(Equation):
             strong = sum(lower_order) - ufl.div(kappa * ufl.grad(w))
             streamwise = strong * ufl.dot(self._advection, ufl.grad(v))
             form += self._supg_weight * streamwise * self.rules.cells(self.rules.exact_degree(streamwise))
+        for wall in self._walls:
+            form += wall.residual(w, v)
         if self._robin is not None:
             # ε ∂ₙu + u = g makes the flux κ ∂ₙu equal to κ (g − u)/ε.
             form += self.boundary.controlled * kappa / Parameter(self._robin) * (w - g) * v * self.rules.ds

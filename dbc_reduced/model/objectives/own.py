@@ -6,6 +6,7 @@ in ways that neither sees, such as `u.dat`. That would give a wrong optimum, so 
 and refused if the form or the tape does not reproduce it.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -21,7 +22,7 @@ from ...fem.forms import Frozen, is_on, probes, stays_in_ufl, with_tag_numbers
 from ...fem.quadrature import with_rules
 from ..equations.equation import Equation
 from ..matrices import Matrices
-from ..terms import Integral, Term
+from ..terms import Integral, Shifted, Term
 from .objective import Objective
 from .taped import DIFFERENCE_STEP, Taped, UserFunction, evaluated
 
@@ -50,8 +51,12 @@ class OwnObjective(Objective):
         given = problem.objective
         if not callable(given) or isinstance(given, Expr | ufl.Form):
             raise InputError("objective", "expected a function that takes the state and returns a UFL form")
+        self.sees_pressure = _takes_pressure(given, equation)
+        if self.sees_pressure and not isinstance(given, OwnObjective):
+            given = _of_both(given)
         self._function: UserFunction = given
-        self._space = equation.state_space
+        self._space = equation.space if self.sees_pressure else equation.state_space
+        self._offset = equation.hydrostatic_offset() if self.sees_pressure else None
         self._comm = equation.comm
         self._rules = equation.rules
         self._quadrature_degree = problem.quadrature_degree
@@ -85,6 +90,10 @@ class OwnObjective(Objective):
         return self._function(state) if self._frozen is None else self._frozen(state)
 
     def terms(self, matrices: Matrices) -> list[Term]:
+        terms = self._terms()
+        return terms if self._offset is None else [Shifted(term, -self._offset) for term in terms]
+
+    def _terms(self) -> list[Term]:
         if self._frozen is None:
             assert self._taped is not None
             return [self._taped]
@@ -95,6 +104,8 @@ class OwnObjective(Objective):
 
     def confirm(self, state: np.ndarray) -> None:
         """A branch in Python may go another way here. Once the user's data have changed, nothing can tell."""
+        if self._offset is not None:
+            state = state + self._offset
         if self._taped is not None:
             has_same_data = _agree(self._direct_value(self._positive_probe), self._value_at_probe)
             if has_same_data:
@@ -163,6 +174,30 @@ class OwnObjective(Objective):
         allowed = SLOPE_TOLERANCE * dot(self._comm, abs(gradient), abs(step)) + CHANGE_ROUNDING * abs(value)
         if abs(change - predicted) > allowed:
             raise InputError("objective", UNTAPED)
+
+
+def _takes_pressure(function: Callable[..., object], equation: Equation) -> bool:
+    """Return whether the function needs two arguments, the velocity and the pressure."""
+    if isinstance(function, OwnObjective):
+        needed = 2 if function.sees_pressure else 1
+    else:
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except ValueError:  # a built-in function
+            return False
+        needed = sum(
+            p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+            for p in parameters
+        )
+    if needed > 2 or (needed == 2 and not equation.solenoidal):
+        raise InputError(
+            "objective", "must take the state alone or, in a flow, the velocity and the pressure"
+        )
+    return needed == 2
+
+
+def _of_both(function: Callable[..., ufl.Form | float]) -> UserFunction:
+    return lambda w: function(*ufl.split(w))
 
 
 def _first_result(function: Callable[..., object], state: fd.Function) -> ufl.Form | float:

@@ -20,6 +20,7 @@ from ...fem.nodal import (
     without_gaps,
 )
 from ...fem.parallel import global_count
+from ...fem.spaces import cellwise_space
 from ...fem.tags import cell_indicator
 from ..equations.equation import Equation
 from ..matrices import Matrices
@@ -65,6 +66,15 @@ class Tracking(Objective):
             rest = filled - function_of(space, self._interpolant)
             self._constant = finite_integral("target", self._weight * rest**2 * self._dx) / 2
             self._linear = flat(fd.assemble(self._weighted_product(rest, fd.TestFunction(space))))
+
+    def observed_cells(self) -> fd.Function | None:
+        if not isinstance(self._weight, Expr):
+            return None
+        cells = cellwise_space(self._space.mesh())
+        weights, volumes = (
+            flat(fd.assemble(f * fd.TestFunction(cells) * self._dx)) for f in (self._weight, 1)
+        )
+        return function_of(cells, weights / volumes, "observed")
 
     def terms(self, matrices: Matrices) -> list[Term]:
         if self._uses_mass_matrix:

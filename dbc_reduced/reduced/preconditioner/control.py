@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...fem.algebra import gathered
+from ...model.control import FieldControl
 from ...model.model import Model
 from .curvature import Curvature, CurvatureProbe
 from .spectrum import Operator
@@ -25,14 +26,10 @@ class Preconditioners:
         self._model = model
         self._surface = Surface(model)
         self._probe = CurvatureProbe(model)
+        assert isinstance(model.control, FieldControl)
         frame = model.control.frame
         self._frame = None if frame is None else gathered(model.comm, frame)
         self._last: ControlPreconditioner | None = None
-
-    @property
-    def points(self) -> np.ndarray:
-        """The control nodes, on every rank."""
-        return self._model.comm.bcast(self._surface.points)
 
     def at(self, state: np.ndarray, with_sensors: bool) -> "ControlPreconditioner | None":
         """The last one, unless the objective's curvature has changed much."""

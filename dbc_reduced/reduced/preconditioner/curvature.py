@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from ...fem.algebra import gathered, times
+from ...fem.algebra import gathered, padded, times
 from ...fem.parallel import global_count, global_max
 from ...fem.spaces import is_continuous, node_coordinates, nodes_on
 from ...model.model import Model
@@ -56,7 +56,8 @@ class CurvatureProbe:
         self._own = self._boundary.control_nodes & self._boundary.nodes.distinct
 
     def at(self, state: np.ndarray, with_sensors: bool) -> Curvature:
-        """All ranks take part, and rank 0 gets the arrays."""
+        """All ranks take part, and rank 0 gets the arrays. Of a flow, only the velocity is probed."""
+        size = self._equation.state_size
         weights = np.zeros((4, int(self._own.sum())))
         layered = np.zeros_like(weights)
         on_constants = 0.0
@@ -64,7 +65,9 @@ class CurvatureProbe:
         for term in self._model.objective.terms:
             if isinstance(term, PointTerm) and not with_sensors:
                 continue
-            sums = self._on_hats(_finite(term.hessian_action(state, np.ones(len(state)))))
+            sums = self._on_hats(
+                _finite(term.hessian_action(state, padded(np.ones(size), len(state)))[:size])
+            )
             on_constants += self._comm.allreduce(float(sums.sum()))
             own = self._weights_of(term, state, sums)
             weights += own
@@ -97,7 +100,8 @@ class CurvatureProbe:
         elif term.support is Support.POINTWISE:
             weights[VALUES] = self._at_control_nodes(sums / self._hat_masses)
         else:
-            weights = self._split(term.support, sums, self._nodal(_finite(term.diagonal(state)))[self._own])
+            diagonal = _finite(term.diagonal(state))[: self._equation.state_size]
+            weights = self._split(term.support, sums, self._nodal(diagonal)[self._own])
         return weights
 
     def _split(self, support: Support, sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The objectives of flow control, which are sums of squares of the velocity's derivatives."""
+"""The objectives of flow control: dissipation, vorticity and drag."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...fem.forms import derivative_of
 from ..equations.equation import Equation
 from ..matrices import Matrices
-from ..terms import Gram, Quadratic, Term
+from ..terms import Gram, Integral, Quadratic, Term
 from .objective import Objective
 
 
@@ -42,5 +42,25 @@ def vorticity(equation: Equation) -> Objective:
     return _SquaredGradients(0.5 * ufl.curl(u) ** 2 * equation.rules.for_stiffness(), u, equation)
 
 
+class Drag(Objective):
+    """The x component of the total force on the controlled boundary."""
+
+    sees_pressure = True
+
+    def __init__(self, equation: Equation) -> None:
+        self._w = fd.Function(equation.space)
+        found = equation.drag(self._w)
+        if found is None:
+            raise InputError("objective", "drag needs a flow; set equation to stokes or navier-stokes")
+        self._form, self._constant = found
+
+    def terms(self, matrices: Matrices) -> list[Term]:
+        return [Integral(self._form, self._w, self._constant)]
+
+
 # The names that the keyword `objective` takes.
-OBJECTIVES: dict[str, Callable[[Equation], Objective]] = {"dissipation": dissipation, "vorticity": vorticity}
+OBJECTIVES: dict[str, Callable[[Equation], Objective]] = {
+    "dissipation": dissipation,
+    "vorticity": vorticity,
+    "drag": Drag,
+}
