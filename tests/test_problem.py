@@ -50,7 +50,6 @@ def test_bad_data_are_named(arguments, subject, cause):
     [
         (lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2), 2), "extruded"),
         (lambda: fd.UnitIcosahedralSphereMesh(0), "no boundary"),
-        (lambda: fd.UnitIntervalMesh(4), "2D or 3D"),
         (lambda: "square.msh", "read_mesh"),
     ],
 )

@@ -32,7 +32,7 @@ def require_mesh(mesh: object) -> None:
 
 
 def check_mesh(mesh: fd.MeshGeometry) -> None:
-    """Raise unless the mesh is flat, 2D or 3D, not extruded, and has a boundary."""
+    """Raise unless the mesh is flat, 1D to 3D, not extruded, and has a boundary."""
     require_mesh(mesh)
     if mesh.extruded:
         raise InputError("mesh", "extruded meshes are not supported; use tetrahedra or hexahedra")
@@ -40,5 +40,5 @@ def check_mesh(mesh: fd.MeshGeometry) -> None:
     ambient = mesh.geometric_dimension
     if own > 0 and mesh.comm.allreduce(len(mesh.exterior_facets.facets)) == 0:
         raise InputError("mesh", "it has no boundary, so there is nothing to control")
-    if own != ambient or own not in (2, 3):
-        raise InputError("mesh", f"must be flat and 2D or 3D, but has {own}D cells in {ambient}D space")
+    if own != ambient or own not in (1, 2, 3):
+        raise InputError("mesh", f"must be flat and 1D, 2D or 3D, but has {own}D cells in {ambient}D space")

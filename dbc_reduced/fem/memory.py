@@ -58,7 +58,7 @@ class Footprint:
         return (self.linear_3d * degree + self.fill_3d * width) * unknowns
 
 
-BYTES_PER_CELL = {2: 450, 3: 760}  # of the mesh alone, by dimension
+BYTES_PER_CELL = {1: 250, 2: 450, 3: 760}  # of the mesh alone, by dimension
 # Poisson's equation by the reduced method, which in 3D takes multigrid. No problem needs less.
 LEAST_FOOTPRINT = Footprint(fill_2d=100, linear_3d=1500, fill_3d=0)
 

@@ -18,7 +18,11 @@ Tags = Tag | Iterable[Tag]
 Names = dict[Kind, dict[str, list[int]]]  # the numbers that each name stands for
 
 LABELS: dict[Kind, str] = {"facet": "Face Sets", "cell": "Cell Sets"}
-BOX_SIDES = {2: ("left", "right", "bottom", "top"), 3: ("left", "right", "front", "back", "bottom", "top")}
+BOX_SIDES = {
+    1: ("left", "right"),
+    2: ("left", "right", "bottom", "top"),
+    3: ("left", "right", "front", "back", "bottom", "top"),
+}
 IN_PLANE = 1e-9  # how far a side of a box may lie from its plane, for the box's width
 _NAMES = "dbc_reduced_tag_names"
 _CAVEATS = "dbc_reduced_tag_caveats"
@@ -42,12 +46,13 @@ def names_of(mesh: fd.MeshGeometry) -> Names:
 
 
 def _box_sides(mesh: fd.MeshGeometry) -> dict[str, list[int]]:
-    """Firedrake's rectangles and boxes tag the planes x = min, x = max, y = min, … as 1, 2, 3, …"""
+    """Firedrake's intervals and boxes tag the planes x = min, x = max, y = min, … as 1, 2, 3, …"""
     sides = BOX_SIDES[mesh.geometric_dimension]
     tagged = _Tagged(mesh, "facet")
     if tagged.numbers != list(range(1, len(sides) + 1)):
         return {}
-    corners = mesh.coordinates.dat.data_ro_with_halos[facet_nodes(mesh.coordinates.function_space())]
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    corners = points[facet_nodes(mesh.coordinates.function_space())]
     for tag in tagged.numbers:
         outward = corners[:, :, (tag - 1) // 2] * (-1) ** tag
         far = global_max(mesh.comm, outward)

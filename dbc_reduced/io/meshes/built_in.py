@@ -53,6 +53,7 @@ class Family:
 
 
 FAMILIES = {
+    "interval": Family(lambda n, comm: fd.UnitIntervalMesh(n, comm=comm), lambda n: n, 1),
     "square": Family(
         lambda n, comm: fd.UnitSquareMesh(n, n, diagonal="crossed", comm=comm), lambda n: 4 * n**2, 2
     ),

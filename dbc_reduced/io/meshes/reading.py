@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ...errors import InputError, MeshWarning, printable, suggestion
 from ...fem.checks import check_mesh, whole_number
-from ...fem.parallel import on_root, warn_together
+from ...fem.parallel import interrupted_together, on_root, warn_together
 from ...fem.tags import known_name
 from ...fem.tape import private_tape
 from .building import build
@@ -17,6 +17,7 @@ from .built_in import built_in, is_built_in
 from .cleaning import CleanMesh, clean
 from .contents import MeshFault
 from .guard import read_guarded
+from .scaling import as_factors, scale_in_place, scaled_file
 from .tagging import TagFile
 
 _FIELDS = "dbc_reduced_fields"
@@ -27,14 +28,18 @@ def read_mesh(
     *,
     degree: int = 1,
     tags: Iterable[str | PathLike[str]] = (),
+    scale: float | Iterable[float] = 1,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> fd.MeshGeometry:
-    """Return a Firedrake mesh from a file, or one of square:N, cube:N, lshape:N, disk:LEVEL and ball:LEVEL.
+    """Return a Firedrake mesh from a file, or a built-in one.
 
     Args:
-        source: The path of a mesh file, or the name of a built-in mesh.
+        source: The path of a mesh file, or one of interval:N, square:N, cube:N, lshape:N, disk:LEVEL and
+            ball:LEVEL.
         degree: That of the cells of the disk and the ball. A file brings its own.
         tags: The paths of files with more facet or cell tags, as FEniCS and cashocs keep them.
+        scale: Multiplies the coordinates: one factor, or one for each axis, all above 0. Expressions and
+            sensors then use the scaled coordinates. The file's fields keep their values.
         comm: The ranks that share the mesh. All must call this, and the first reads the files.
 
     Raises:
@@ -45,14 +50,17 @@ def read_mesh(
     degree = whole_number("degree", degree, 1, 3)
     path = Path(source)
     tag_paths = _tag_paths(tags)
-    with private_tape():
+    factors = as_factors(scale)
+    with interrupted_together(comm), private_tape():
         if isinstance(source, str) and is_built_in(source) and not on_root(comm, path.is_file):
             if tag_paths:
                 raise InputError("tags", f"tag files belong to a mesh file, and {source} is built in")
-            return built_in(source, degree, comm)
+            mesh = built_in(source, degree, comm)
+            scale_in_place(mesh, factors)
+            return mesh
         try:
             contents = on_root(comm, lambda: clean_file(path, tag_paths))
-            mesh, fields = build(contents, comm)
+            mesh, fields = build(scaled_file(contents, factors), comm)
         except MeshFault as fault:
             raise InputError(str(path), printable(str(fault))) from None
     mesh.topology_dm.setAttr(_FIELDS, fields)

@@ -52,7 +52,7 @@ _PLAIN_ATTRIBUTES: dict[str, type] = {
 
 def _element_pattern(families: str) -> re.Pattern[str]:
     """A scalar or vector element of a degree below 20, which FIAT builds in reasonable time."""
-    cell = "(triangle|quadrilateral|tetrahedron|hexahedron)"
+    cell = "(interval|triangle|quadrilateral|tetrahedron|hexahedron)"
     scalar = rf"FiniteElement\('({families})', {cell}, 1?\d(, variant='[\w(), ]+')?\)"
     return re.compile(rf"{scalar}|VectorElement\({scalar}, dim=\d{{1,3}}\)", re.ASCII)
 
