@@ -492,7 +492,8 @@ def interior_point(programme: QuadraticProgramme, start: Trial) -> Centre:
     count = global_count(comm, exists)
     s = np.full(limits.shape, start.amplitude)
     z = np.where(exists, global_max(comm, abs(start.point.multiplier)), 0)
-    first_gap = gap = comm.allreduce(float((s * z).sum())) / count
+    first_gap = comm.allreduce(float((s * z).sum())) / count
+    gap = first_gap
 
     def newton_step(products: np.ndarray, again: bool) -> _InteriorStep | None:
         """The step that aims at sz = products."""

@@ -21,10 +21,9 @@ class FeasiblePoints:
     def __init__(self, model: Model) -> None:
         equation = model.equation
         state_residual = Residual(equation, model.matrices)
-        extension_residual = Residual(equation.extension(), model.matrices)
         self._model = model
         self._state_solver = ForwardSolver(state_residual)
-        self._extension_solver = ForwardSolver(extension_residual)
+        self._extension_solver: ForwardSolver | None = None  # made on first use
         self._on_facets = equation.boundary.space != equation.state_space
         self._uncontrolled = None  # u_f, where the state is Eg + u_f
         if equation.superposes and not self._on_facets:
@@ -35,7 +34,7 @@ class FeasiblePoints:
         elif equation.superposes:
             self.lagrangian = Lagrangian(model, [state_residual], self._uncontrolled)
         else:
-            self.lagrangian = Lagrangian(model, [state_residual, extension_residual], None)
+            self.lagrangian = Lagrangian(model, [state_residual, self._extender().residual], None)
 
     def start(self, x: np.ndarray) -> np.ndarray:
         """The first y, for the feasible control x. Raises `InputError` if it has no state or no cost.
@@ -87,8 +86,15 @@ class FeasiblePoints:
             cost=lagrangian.cost(y),
             penalty=lagrangian.control_cost(y),
             pde_solves=saddle_solves + newton_steps,
-            extension_solves=self._extension_solver.factorisations,
+            extension_solves=0 if self._extension_solver is None else self._extension_solver.factorisations,
         )
+
+    def _extender(self) -> ForwardSolver:
+        """The solver for Eg, which the paper's problem never needs."""
+        if self._extension_solver is None:
+            residual = Residual(self._model.equation.extension(), self._model.matrices)
+            self._extension_solver = ForwardSolver(residual)
+        return self._extension_solver
 
     def _extension(self, y: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
         """Eg. A control on the facets has no extension, and stands for itself."""
@@ -97,13 +103,13 @@ class FeasiblePoints:
         if len(self.lagrangian.equations) == 2:
             return self.lagrangian.equations[1].unknowns(y)
         g = self.lagrangian.g.apply(y)
-        return g if self._on_facets else self._extension_solver.solve(g)
+        return g if self._on_facets else self._extender().solve(g)
 
     def _with_unknowns(self, y: np.ndarray, w: np.ndarray) -> np.ndarray:
         """y, with the state equation's unknowns w, and with the extension of its control if it holds one."""
         _store(self.lagrangian.state_equation, w, y)
         for extension in self.lagrangian.equations[1:]:
-            _store(extension, self._extension_solver.solve(self.lagrangian.g.apply(y)), y)
+            _store(extension, self._extender().solve(self.lagrangian.g.apply(y)), y)
         return y
 
 

@@ -40,7 +40,7 @@ class ForwardSolver:
     """Solves F(w, g) = 0 for the unknowns w, by Newton's method with a direct solver."""
 
     def __init__(self, residual: Residual) -> None:
-        self._residual = residual
+        self.residual = residual
         self._equation = residual.equation
         self._comm = residual.equation.comm
         self._free = self._equation.free_unknowns()
@@ -54,13 +54,13 @@ class ForwardSolver:
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         """The unknowns for the control g, without a guess. Raises `InputError` if none are found."""
-        if self._residual.linear:
+        if self.residual.linear:
             w = self._solve_linear(g, np.zeros(self._equation.dofs.size))
             if w is None:
                 raise self._no_state(0.0, singular=False)
             return w
         furthest = 0.0
-        for guess in self._residual.guesses(self._equation.boundary_values(g)):
+        for guess in self.residual.guesses(self._equation.boundary_values(g)):
             w, reached = self._continuation(g, guess)
             if reached == 1:
                 return w
@@ -69,7 +69,7 @@ class ForwardSolver:
 
     def solve_near(self, g: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
         """The unknowns for the control g, or None if a few steps from the guess do not find them."""
-        if self._residual.linear:
+        if self.residual.linear:
             return self._solve_linear(g, guess)
         return self._newton(g, guess, IN_LINE_SEARCH)
 
@@ -150,7 +150,7 @@ class ForwardSolver:
     def _newton_step(self, g: np.ndarray, w: np.ndarray) -> np.ndarray | None:
         """−F′(w)⁻¹F(w), which also takes the Dirichlet values to those of g. None unless it is finite."""
         lifting = np.where(self._equation.dirichlet, self._equation.boundary_values(g) - w, 0)
-        value = self._residual.value(w, g)
+        value = self.residual.value(w, g)
         if global_count(self._comm, ~np.isfinite(value)):
             return None
         if not self._has_unknowns or global_count(self._comm, (value != 0) | (lifting != 0)) == 0:
@@ -162,17 +162,17 @@ class ForwardSolver:
             return None
 
     def _factorised_jacobian(self, w: np.ndarray) -> PETSc.Mat:
-        jacobian = self._residual.jacobian(w)
-        if not (self._residual.linear and self.factorisations):
+        jacobian = self.residual.jacobian(w)
+        if not (self.residual.linear and self.factorisations):
             self._solver.factorise(with_diagonal(self._free.restrict(jacobian)))
         return jacobian
 
     def _residual_norm(self, g: np.ndarray, w: np.ndarray) -> float:
-        return self._norm(self._residual.value(w, g))
+        return self._norm(self.residual.value(w, g))
 
     def _residual_rounding(self, w: np.ndarray) -> float:
         """The norm of the residual that rounding leaves: a small multiple of |F′||w|."""
-        terms = times(magnitudes(self._residual.jacobian(w)), abs(w))
+        terms = times(magnitudes(self.residual.jacobian(w)), abs(w))
         return BACKWARD_ERROR * self._norm(terms)
 
     def _norm(self, rows: np.ndarray) -> float:
@@ -186,6 +186,6 @@ class ForwardSolver:
         return global_max(self._comm, abs(w[: self._equation.state_size]))
 
     def _no_state(self, reached: float, singular: bool) -> InputError:
-        if self._residual.linear:
+        if self.residual.linear:
             return InputError(self._equation.subject, self._equation.SINGULAR)
         return self._equation.no_state(reached, singular)

@@ -29,6 +29,7 @@ ROUNDING_ALLOWANCE = 10.0
 LOCAL = 1e-4
 LOCAL_TO_DATA = 1e-7
 MOST_SETBACKS = 3  # local steps that are no shorter than the one before; then they are rounding errors
+NOISE_MARGIN = 10.0  # a step within this factor of its own estimated error may be that error
 
 SHORTEST_STEP = 1e-6  # of the line search
 GAIN_IF_INFEASIBLE = 1e-3  # the share of the merit that a step must gain, if it cannot reach the bounds
@@ -68,11 +69,13 @@ class _Step:
         change: the state's relative change. It is 0 if the programme is the problem itself.
         amplitude: the state's largest change.
         is_local: whether it is short enough to take without a line search.
+        cost: at its end, where it need not be finite.
     """
 
     change: float
     amplitude: float
     is_local: bool
+    cost: float
 
 
 class _SQP:
@@ -93,6 +96,7 @@ class _SQP:
         self._side = self._bounds.sides_at(self._y if warm or not self._lagrangian.quadratic else None)
         self._penalty = self._bounds.least_penalty
         self._shift = 0.0
+        self._nudges = 0
         self._latest: SaddlePoint | None = None
         self._verdict: str | None = None  # the monitor's, on the latest solve
 
@@ -103,49 +107,66 @@ class _SQP:
         has_true_hessian = lagrangian.linear
         previous_amplitude = math.inf
         setbacks = 0
-        nudges = 0
         while True:
             system = SaddleSystem(lagrangian, self._solver, self._measure, self._y)
             result = self._solve_convexified(system)
             if result is None:
                 return self._best_iterate(self._verdict or self._record_breakdown())
-            point = result.last.point
-            step = self._step_to(point, system)
+            step = self._step_to(result.last.point, system)
             is_minimum = result.status is Status.SOLVED and system.shift == 0
-            if is_minimum and step.is_local and step.amplitude >= previous_amplitude:
-                setbacks += 1
 
-            # The verdict: the step is below the tolerance or is mere rounding, and so is the error.
-            is_final = step.change <= self._monitor.tol or setbacks >= MOST_SETBACKS
-            if is_minimum and has_true_hessian and is_final and math.isfinite(lagrangian.cost(point.y)):
+            if not (is_minimum and step.is_local):
+                setbacks = 0
+            elif step.amplitude >= previous_amplitude:
+                setbacks += 1
+            is_last = step.change <= self._monitor.tol or setbacks >= MOST_SETBACKS
+            if is_minimum and has_true_hessian and is_last and math.isfinite(step.cost):
                 return self._judged(system, result, step)
-            if not self._report(result.last, system):
-                return self._best_iterate(self._verdict or STALLED)
+
+            self._record_unfinished(result.last, step)
+            if self._verdict is not None:
+                return self._best_iterate(self._verdict)
             if result.status is Status.CYCLING:
                 return self._best_iterate(UNDETERMINED)
             if result.status is Status.INFEASIBLE and lagrangian.linear:
                 return self._best_iterate(STALLED)
 
-            self._side = result.last.side
-            self._penalty = self._bounds.least_penalty
-            if is_minimum and step.is_local and math.isfinite(lagrangian.cost(point.y)):
-                following: np.ndarray | None = point.y
-                self._penalty = result.last.penalty
-            elif system.shift > 0 and step.change <= self._monitor.tol and nudges < MOST_NUDGES:
-                following = self._nudged()  # no Newton step leaves a saddle point
-                nudges += 1
-            else:
-                following = self._line_search(result)
+            following = self._next_iterate(system, result, step)
             if following is None:
-                is_noise = is_minimum and system.error_estimate(point) > step.change / ROUNDING_ALLOWANCE
+                is_noise = is_minimum and step.change < NOISE_MARGIN * system.error_estimate(
+                    result.last.point
+                )
                 return self._best_iterate(UNDETERMINED if is_noise else STALLED)
             self._y = following
             previous_amplitude = step.amplitude
             has_true_hessian = True
 
+    def _next_iterate(self, system: SaddleSystem, result: Result, step: _Step) -> np.ndarray | None:
+        """The full step if it is local, and else a point of lower merit. None if there is none."""
+        self._side = result.last.side
+        if (
+            result.status is Status.SOLVED
+            and system.shift == 0
+            and step.is_local
+            and math.isfinite(step.cost)
+        ):
+            self._penalty = result.last.penalty
+            return result.last.point.y
+        self._penalty = self._bounds.least_penalty
+        is_saddle_point = system.shift > 0 and step.change <= self._monitor.tol  # no Newton step leaves it
+        if is_saddle_point and self._nudges < MOST_NUDGES:
+            self._nudges += 1
+            return self._nudged()
+        return self._line_search(result)
+
     def _solve_convexified(self, system: SaddleSystem) -> Result | None:
         """Solve the quadratic programme, with a shift if it needs one. None if it fails or is stopped."""
-        programme = QuadraticProgramme(system, self._bounds, lambda progress: self._report(progress, system))
+
+        def report(progress: Progress) -> bool:
+            self._record_unfinished(progress, self._step_to(progress.point, system))
+            return self._verdict is None
+
+        programme = QuadraticProgramme(system, self._bounds, report)
         for _ in range(MOST_SHIFTS):
             result = solve_programme(programme, self._side, self._penalty)
             if result is not None:
@@ -156,29 +177,37 @@ class _SQP:
             if isinstance(programme.latest, Trial):
                 self._side = programme.latest.proposal
                 self._penalty = programme.latest.penalty
-            system.convexify(10 * system.shift or self._shift / 10 or self._first_shift())
+            system.convexify(self._next_shift(system.shift))
         return None
 
-    def _first_shift(self) -> float:
+    def _next_shift(self, too_small: float) -> float:
+        """Ten times the shift that failed. The first is a tenth of the last step's, if that had one."""
+        if too_small > 0:
+            return 10 * too_small
+        if self._shift > 0:
+            return self._shift / 10
         return FIRST_SHIFT * self._lagrangian.typical_curvature() / self._model.matrices.volume
 
     def _step_to(self, point: SaddlePoint, system: SaddleSystem) -> _Step:
-        if self._lagrangian.quadratic and system.shift == 0:
-            return _Step(change=0.0, amplitude=0.0, is_local=True)
-        moved = self._lagrangian.state.apply(point.y - self._y)
-        change = self._measure.relative(moved, self._lagrangian.state_of(point.y))
+        lagrangian = self._lagrangian
+        cost = lagrangian.cost(point.y)
+        if lagrangian.quadratic and system.shift == 0:
+            return _Step(change=0.0, amplitude=0.0, is_local=True, cost=cost)
+        moved = lagrangian.state.apply(point.y - self._y)
+        change = self._measure.relative(moved, lagrangian.state_of(point.y))
         amplitude = self._measure.amplitude(moved)
-        return _Step(change, amplitude, change < LOCAL or amplitude < LOCAL_TO_DATA * self._measure.scale)
+        is_local = change < LOCAL or amplitude < LOCAL_TO_DATA * self._measure.scale
+        return _Step(change, amplitude, is_local, cost)
 
     # The history and the verdict
 
-    def _report(self, progress: Progress, system: SaddleSystem) -> bool:
-        """Record a solve that proves no optimum, however small its residual. Returns whether to go on."""
-        step = self._step_to(progress.point, system)
-        above_tolerance = math.nextafter(self._monitor.tol, math.inf)
-        residual = max(step.change, progress.infeasibility, progress.point.error, above_tolerance)
-        self._record(progress, step, residual)
-        return self._verdict is None
+    def _record_unfinished(self, progress: Progress, step: _Step) -> None:
+        """Record a solve that proves no optimum, however small its residual."""
+        residual = max(step.change, progress.infeasibility, progress.point.error)
+        self._record(progress, step, self._above_tolerance(residual))
+
+    def _above_tolerance(self, residual: float) -> float:
+        return max(residual, math.nextafter(self._monitor.tol, math.inf))
 
     def _judged(self, system: SaddleSystem, result: Result, step: _Step) -> Optimum:
         """The end of a solve whose steps have ended at a minimum. Only rounding can still deny it."""
@@ -188,7 +217,7 @@ class _SQP:
         if step.change <= self._monitor.tol:
             residual = max(residual, step.change)
         if rounding >= 1:  # the measure stops there, and the error may be any larger
-            residual = max(1.0, math.nextafter(self._monitor.tol, math.inf))
+            residual = self._above_tolerance(1.0)
         self._record(result.last, step, residual)
         if self._verdict != CONVERGED:
             return self._best_iterate(INTERRUPTED if self._verdict == INTERRUPTED else UNDETERMINED)
@@ -200,9 +229,7 @@ class _SQP:
     def _record(self, progress: Progress, step: _Step, residual: float) -> None:
         """Far from the current iterate, the point does not solve the equation, and its cost means little."""
         self._latest = progress.point
-        cost = self._lagrangian.cost(progress.point.y) if step.is_local else math.nan
-        if not math.isfinite(cost):
-            cost = self._lagrangian.cost(self._y)
+        cost = step.cost if step.is_local and math.isfinite(step.cost) else self._lagrangian.cost(self._y)
         self._verdict = self._monitor.record(cost, residual, progress.active, self._solver.factorisations)
 
     def _record_breakdown(self) -> str:
@@ -210,7 +237,7 @@ class _SQP:
 
         That of a convex problem is regular, unless rounding has made it singular.
         """
-        residual = max(1.0, math.nextafter(self._monitor.tol, math.inf))
+        residual = self._above_tolerance(1.0)
         self._monitor.record(self._lagrangian.cost(self._y), residual, 0, self._solver.factorisations)
         return UNDETERMINED if self._lagrangian.convex else STALLED
 

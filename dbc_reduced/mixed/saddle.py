@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import LinearSolveError
 from ..fem.algebra import times
-from ..fem.parallel import global_count, global_max
+from ..fem.parallel import global_count
 from .accuracy import ErrorMeasure
 from .direct import DirectSolver, magnitudes
 from .lagrangian import Hessian, Lagrangian
@@ -160,7 +160,8 @@ class SaddleSystem:
         # The step is kept apart from the base: a large penalty needs y − values to full precision.
         base = np.where(restraints.fixed | penalised, restraints.values, self._origin)
         step = np.zeros(lagrangian.size)
-        residual = first_residual = self._residual(base, step)
+        first_residual = self._residual(base, step)
+        residual = first_residual
         correction = self._correction(residual, restraints)
         if not self._has_inertia_of_minimum(restraints.fixed):
             return None
@@ -186,9 +187,8 @@ class SaddleSystem:
         y = base + step
         terms = times(self._magnitudes, self._block_amplitudes(y)) + abs(first_residual)
         free_scale = np.where(restraints.fixed | penalised, 0, self._scale)
-        solved = global_max(self._comm, free_scale * abs(residual)) <= FAILED_RESIDUAL * global_max(
-            self._comm, free_scale * terms
-        )
+        left = self.measure.amplitude(free_scale * residual)
+        solved = left <= FAILED_RESIDUAL * self.measure.amplitude(free_scale * terms)
         if not self._solver.is_default and not (solved and error <= FAILED_CORRECTION):
             raise LinearSolveError("the mixed method's solve is not accurate; check solver_parameters")
         multiplier = np.select([penalised, restraints.fixed], [-restraints.penalty * step, residual])
@@ -275,7 +275,8 @@ class SaddleSystem:
         """
         lagrangian = self.lagrangian
         error = np.where(lagrangian.is_dual | restraints.fixed, 0, random.normal(size=lagrangian.size))
-        size = first_size = self.measure.amplitude(lagrangian.state.apply(error))
+        first_size = self.measure.amplitude(lagrangian.state.apply(error))
+        size = first_size
         amplification = 1.0
         for _ in range(MOST_CONTRACTIONS):
             correction = self._correction_of(error, restraints)
