@@ -97,6 +97,7 @@ class _SQP:
         self._penalty = self._bounds.least_penalty
         self._shift = 0.0
         self._nudges = 0
+        self._took_full_step = False
         self._latest: SaddlePoint | None = None
         self._verdict: str | None = None  # the monitor's, on the latest solve
 
@@ -151,13 +152,17 @@ class _SQP:
             and math.isfinite(step.cost)
         ):
             self._penalty = result.last.penalty
+            self._took_full_step = True
             return result.last.point.y
         self._penalty = self._bounds.least_penalty
         is_saddle_point = system.shift > 0 and step.change <= self._monitor.tol  # no Newton step leaves it
         if is_saddle_point and self._nudges < MOST_NUDGES:
             self._nudges += 1
-            return self._nudged()
-        return self._line_search(result)
+            following = self._nudged()
+        else:
+            following = self._line_search(result)
+        self._took_full_step = False
+        return following
 
     def _solve_convexified(self, system: SaddleSystem) -> Result | None:
         """Solve the quadratic programme, with a shift if it needs one. None if it fails or is stopped."""
@@ -279,7 +284,9 @@ class _SQP:
             violation = self._model.comm.allreduce(self._bounds.violation(y)[of_state].sum())
             return self._lagrangian.cost(y) + rho * violation
 
-        to_beat = merit(self._y)
+        # After a full step the iterate is off its equation, and may cost less than any point that is on it.
+        current = self._feasible.near(self._y) if self._took_full_step else None
+        to_beat = merit(self._y if current is None else current)
         if result.status is Status.INFEASIBLE:
             to_beat -= GAIN_IF_INFEASIBLE * abs(to_beat)
         length = 1.0

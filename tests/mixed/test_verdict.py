@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from hard_problems import hard_case, solve_case
 from helpers import problem_on, saddle
 
 import dbc_reduced as dbc
@@ -80,3 +81,8 @@ def test_a_solve_that_is_cut_short_is_no_worse_than_its_start():
     with pytest.warns(dbc.ConvergenceWarning, match="iteration limit"):
         solution = dbc.solve(problem, method="mixed", max_iterations=0)
     assert solution.cost <= np.sum(np.array(readings)[:, 2] ** 2) / 2 * (1 + 1e-12)
+
+
+def test_a_line_search_after_a_full_step_starts_from_a_true_state():
+    """At 300 K ± 0.01 K, a step that is short beside the state still leaves the equation far behind."""
+    assert solve_case(hard_case(238), method="mixed").converged
