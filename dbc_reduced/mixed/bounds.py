@@ -45,13 +45,12 @@ class Bounds:
         self._controls = lagrangian.control_block
         self.lower = np.full(lagrangian.size, -np.inf)
         self.upper = np.full(lagrangian.size, np.inf)
-        self.lower[self._controls] = model.control.lower
-        self.upper[self._controls] = model.control.upper
+        self.lower[self._controls] = lagrangian.unit * model.control.lower
+        self.upper[self._controls] = lagrangian.unit * model.control.upper
         self.least_penalty = 1.0
         if model.state_bounds is not None:
-            states = lagrangian.state_equation.block
-            self.lower[states] = model.state_bounds.lower[model.state_bounds.solved_for]
-            self.upper[states] = model.state_bounds.upper[model.state_bounds.solved_for]
+            self.lower[lagrangian.bounded] = model.state_bounds.lower[model.state_bounds.of_state]
+            self.upper[lagrangian.bounded] = model.state_bounds.upper[model.state_bounds.of_state]
             self.least_penalty = lagrangian.typical_curvature() / model.equation.state_space.dim() or 1.0
         self.is_control = np.arange(lagrangian.size) < self._controls.stop
         self.coincide = self.is_control & (self.lower == self.upper)
@@ -162,10 +161,7 @@ class QuadraticProgramme:
             return None
 
         amplitude = self.amplitude(point.y)
-        unit = np.ones(len(bounds.is_control))
-        unit[bounds.is_control] = self.system.lagrangian.model.control.unit
-        rounding = BOUND_ROUNDING * amplitude / unit
-        proposal = self._proposal(point, side, rounding, point.multiplier_rounding)
+        proposal = self._proposal(point, side, BOUND_ROUNDING * amplitude, point.multiplier_rounding)
         state_violation = self.system.measure.amplitude(point.multiplier[penalties > 0]) / penalty
         # How far an unknown is beyond its bound, or would move from it if it alone were released.
         curvature = np.maximum(self.system.diagonal + penalties, np.finfo(float).tiny)
@@ -221,7 +217,7 @@ class QuadraticProgramme:
         self,
         point: SaddlePoint,
         side: np.ndarray,
-        primal_tolerance: np.ndarray | float,
+        primal_tolerance: float,
         dual_tolerance: np.ndarray | float,
     ) -> np.ndarray:
         """Activate the violated bounds, and release those whose multiplier has the wrong sign."""
@@ -232,12 +228,13 @@ class QuadraticProgramme:
 
     def _with_room_for_flux(self, side: np.ndarray) -> np.ndarray:
         """If the active controls alone make a net flux that is not zero, release those that can mend it."""
-        controls = self.system.lagrangian.control_block
+        lagrangian = self.system.lagrangian
+        controls = lagrangian.control_block
         side = side.copy()
-        for constraint in self.system.lagrangian.model.control.flux_constraints:
-            if constraint is None or global_count(self.comm, constraint.row[side[controls] == FREE]):
+        for constraint in lagrangian.model.control.equalities:
+            if global_count(self.comm, constraint.row[side[controls] == FREE]):
                 continue
-            x = self.bounds.values_at(side)[controls]
+            x = lagrangian.control_of(self.bounds.values_at(side))
             flux = constraint.flux(x)
             terms = self.comm.allreduce(abs(constraint.row) @ abs(x)) + abs(constraint.offset)
             if abs(flux) > FLUX_ROUNDING * terms:
@@ -246,17 +243,13 @@ class QuadraticProgramme:
         return side
 
     def _idle_flux_multipliers(self, side: np.ndarray) -> np.ndarray:
-        """A mask of one adjoint pressure in each closed flow whose net flux no free control changes.
-
-        The adjoint pressure's mean is the multiplier of the zero net flux. There it is not determined.
-        """
+        """A mask of the multiplier of each net flux that no free control changes. It is not determined."""
         lagrangian = self.system.lagrangian
-        model = lagrangian.model
         is_free = side[lagrangian.control_block] == FREE
         idle = np.zeros(lagrangian.size, dtype=bool)
-        for mode, constraint in zip(model.equation.nullspace, model.control.flux_constraints, strict=True):
+        for constraint, multiplier in lagrangian.flux_multipliers():
             if constraint is None or global_count(self.comm, constraint.row[is_free]) == 0:
-                idle |= lagrangian.state_equation.dual.transposed(mode.pinned.astype(float)) > 0
+                idle |= multiplier
         return idle
 
 

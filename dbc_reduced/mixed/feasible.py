@@ -8,7 +8,7 @@ from ..model.equations.residual import Residual
 from ..model.model import Model
 from ..optimum import Optimum
 from .forward import ForwardSolver
-from .lagrangian import EqualityConstraint, Lagrangian
+from .lagrangian import Lagrangian
 
 
 class FeasiblePoints:
@@ -29,12 +29,16 @@ class FeasiblePoints:
         if equation.superposes and not self._on_facets:
             self._uncontrolled = self._state_solver.solve(np.zeros(equation.boundary.dofs.size))
 
+        reference = np.zeros(equation.boundary.dofs.size) if model.reference is None else model.reference
         if model.norm.on_boundary:
-            self.lagrangian = Lagrangian(model, [state_residual], None)
-        elif equation.superposes:
-            self.lagrangian = Lagrangian(model, [state_residual], self._uncontrolled)
+            self.lagrangian = Lagrangian(model, [state_residual], reference)
+        elif self._uncontrolled is not None:
+            # E(g − reference) is the difference of their states.
+            centre = self._uncontrolled if model.reference is None else self._state_solver.solve(reference)
+            self.lagrangian = Lagrangian(model, [state_residual], centre)
         else:
-            self.lagrangian = Lagrangian(model, [state_residual, self._extender().residual], None)
+            centre = self._extender().solve(reference)
+            self.lagrangian = Lagrangian(model, [state_residual, self._extender().residual], centre)
 
     def start(self, x: np.ndarray) -> np.ndarray:
         """The first y, for the feasible control x. Raises `InputError` if it has no state or no cost.
@@ -42,8 +46,7 @@ class FeasiblePoints:
         One Newton step solves a convex quadratic problem from anywhere, so its state is left at zero.
         """
         lagrangian = self.lagrangian
-        y = np.zeros(lagrangian.size)
-        y[lagrangian.control_block] = x
+        y = lagrangian.with_control(np.zeros(lagrangian.size), x)
         if not (lagrangian.quadratic and lagrangian.convex):
             y = self._with_unknowns(y, self._state_solver.solve(lagrangian.g.apply(y)))
         if not math.isfinite(lagrangian.cost(y)):
@@ -54,8 +57,7 @@ class FeasiblePoints:
     def near(self, y: np.ndarray) -> np.ndarray | None:
         """y with its control made feasible, and that control's state. None unless its cost is finite."""
         lagrangian = self.lagrangian
-        y = y.copy()
-        y[lagrangian.control_block] = self._model.control.feasible(y[lagrangian.control_block])
+        y = lagrangian.with_control(y, self._model.control.feasible(lagrangian.control_of(y)))
         w = self._state_solver.solve_near(lagrangian.g.apply(y), lagrangian.state_equation.unknowns(y))
         if w is None:
             return None
@@ -70,18 +72,16 @@ class FeasiblePoints:
         extension = self._extension(y, unknowns)
         state_multiplier = np.zeros(equation.state_size)
         if self._model.state_bounds is not None:
-            state_multiplier[self._model.state_bounds.solved_for] = -multiplier[
-                lagrangian.state_equation.block
-            ]
+            state_multiplier[self._model.state_bounds.of_state] = -multiplier[lagrangian.bounded]
         newton_steps = 0 if lagrangian.linear else self._state_solver.factorisations
         return Optimum(
             method="mixed",
             message=message,
-            x=y[lagrangian.control_block],
+            x=lagrangian.control_of(y),
             unknowns=unknowns,
             adjoint=lagrangian.state_equation.dual.apply(y),
             extension=extension,
-            multiplier=lagrangian.gradient(y)[lagrangian.control_block],
+            multiplier=lagrangian.unit * lagrangian.gradient(y)[lagrangian.control_block],
             state_multiplier=state_multiplier,
             cost=lagrangian.cost(y),
             penalty=lagrangian.control_cost(y),
@@ -107,13 +107,8 @@ class FeasiblePoints:
 
     def _with_unknowns(self, y: np.ndarray, w: np.ndarray) -> np.ndarray:
         """y, with the state equation's unknowns w, and with the extension of its control if it holds one."""
-        _store(self.lagrangian.state_equation, w, y)
-        for extension in self.lagrangian.equations[1:]:
-            _store(extension, self._extender().solve(self.lagrangian.g.apply(y)), y)
+        lagrangian = self.lagrangian
+        y = lagrangian.with_unknowns(y, lagrangian.state_equation, w)
+        for extension in lagrangian.equations[1:]:
+            y = lagrangian.with_unknowns(y, extension, self._extender().solve(lagrangian.g.apply(y)))
         return y
-
-
-def _store(equation: EqualityConstraint, unknowns: np.ndarray, y: np.ndarray) -> None:
-    """Write an equation's unknowns into its block of y. Of those that a periodic seam ties, one counts."""
-    distinct = np.where(equation.residual.equation.dofs.distinct, unknowns, 0)
-    y[equation.block] = equation.primal.transposed(distinct)[equation.block]

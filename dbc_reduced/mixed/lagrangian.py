@@ -1,11 +1,18 @@
 """The Lagrangian of the discrete problem, with its gradient and Hessian.
 
-    L(y) = objective(w) + λ/2 ‖g‖² + ψ·F(w, g) + φ·G(e)
+    L(y) = objective(w) + λ/2 ‖g − reference‖² + ψ·F(w, g) + φ·G(e) + μ·(Cy + c)
 
 F is the residual of the state equation, and G that of the extension e = Eg which the control norm measures.
 All fields are images of one vector y of unknowns, so that w and e share their boundary values with g.
 Where the norm is on the boundary, or the state is Eg + u_f, e and φ drop out. For the Poisson equation that
 leaves the paper's system.
+
+Most problems have none of the side conditions Cy + c = 0. There are three kinds:
+
+- With actuators, a bound on the state at a control node is no bound on one unknown. So y holds a copy of g
+  at those nodes, which takes the bound, and a condition ties it to g.
+- The control of an open flow may have to have zero net flux. In a closed flow, div u = 0 sees to that.
+- If the objective sees the pressure of a closed flow, that has the mean zero, instead of one pinned value.
 """
 
 from dataclasses import dataclass
@@ -13,12 +20,13 @@ from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
-from ..fem.algebra import SparseMap, dot, first_index, times, with_diagonal
-from ..fem.parallel import global_max
+from ..fem.algebra import Prolongation, SparseMap, dot, first_index, owned_size, padded, times, with_diagonal
+from ..fem.parallel import global_count, global_max
 from ..fem.spaces import node_coordinates
-from ..model.equations.equation import Equation
+from ..model.constraints import FluxConstraint
 from ..model.equations.residual import Residual
 from ..model.model import Model
 from ..model.terms import Shifted, Term
@@ -45,84 +53,183 @@ class EqualityConstraint:
         return self.primal.apply(y) + self.fixed_values
 
 
+@dataclass(frozen=True)
+class SideCondition:
+    """A linear condition, which adds (dual·y)·(primal·y + offset) to L.
+
+    Attributes:
+        dual: takes y to the condition's multipliers, each times its row.
+        primal: takes y to the values that those rows act on.
+    """
+
+    dual: SparseMap
+    primal: SparseMap
+    offset: np.ndarray | float = 0.0
+
+
 class Lagrangian:
-    """L as a function of y. On each rank, y holds the control's unknowns x, then w and e, then ψ and φ.
+    """L as a function of y. On each rank, y holds the control's unknowns, w, e, the copies of g, ψ, φ and μ.
 
     Args:
         model: the discrete problem.
         residuals: F, and G if it is needed.
-        uncontrolled: u_f, if the control norm is to measure Eg as the state minus u_f.
+        centre: the field from which the control norm measures. It is the reference if the norm is on the
+            boundary, or else its extension if there is a G, or else the state that it gives.
 
     Attributes:
-        blocks: the slices of y for x, w, (e,) ψ and (φ).
-        control_block: the first of them.
-        is_dual: masks ψ and φ.
+        blocks: the slices of y for those parts.
+        control_block: the first of them. It holds unit·x.
+        unit: about the largest |g| that each xᵢ = 1 gives, so that y has the state's units throughout.
+            It is a power of two, which rounds nothing.
+        bounded: where y holds the state at the nodes of `StateBounds.of_state`, in their order.
+        is_dual: masks ψ, φ and μ.
         g: takes y to the boundary values.
         state: takes a step in y to the state's change.
+        observed: the same for the argument of the objective.
         measured: takes y to the argument of `regularisation`.
         linear: whether the state equation is.
         quadratic: whether L is, so that one Newton step is exact.
         convex: whether the problem is known to be.
     """
 
-    def __init__(self, model: Model, residuals: list[Residual], uncontrolled: np.ndarray | None) -> None:
+    def __init__(self, model: Model, residuals: list[Residual], centre: np.ndarray) -> None:
         self.model = model
         self.comm = model.comm
-        equations = [residual.equation for residual in residuals]
-        primals = [equation.free_unknowns() for equation in equations]
-        duals = [equation.dofs.prolongation(~equation.dirichlet) for equation in equations]
-        ends = np.cumsum([0, *(part.size for part in [model.control.prolongation, *primals, *duals])])
-        self.size = int(ends[-1])
-        self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
-        self.control_block = self.blocks[0]
-        primal_blocks = self.blocks[1 : 1 + len(equations)]
-        dual_blocks = self.blocks[1 + len(equations) :]
-        self.is_dual = np.arange(self.size) >= dual_blocks[0].start
-
-        self.g = self._from_block(model.control.prolongation, self.control_block)
-        self.equations = [
-            EqualityConstraint(
-                residual=residuals[i],
-                primal=self._with_control(equation, self._from_block(primals[i], primal_blocks[i])),
-                fixed_values=equation.fixed_values(),
-                dual=self._from_block(duals[i], dual_blocks[i]),
-                block=primal_blocks[i],
-            )
-            for i, equation in enumerate(equations)
-        ]
-        self.state_equation = self.equations[0]
-        primal = self.state_equation.primal
-        size = model.equation.state_size
-        self.state = SparseMap(self.comm, primal.rows[:size], self.size)
-        self._fixed_state = self.state_equation.fixed_values[:size]
-
-        self.measured = self.g if model.norm.on_boundary else self.equations[-1].primal
-        self.regularisation: Term = model.regularisation
-        if uncontrolled is not None:
-            self.regularisation = Shifted(model.regularisation, uncontrolled - self._fixed_state)
         self.linear = residuals[0].linear
         self.quadratic = self.linear and model.objective.quadratic
         self.convex = self.linear and model.objective.convex
+        control = model.control
+        equation = model.equation
+        equations = [residual.equation for residual in residuals]
+
+        # Each part of y, as the map from its unknowns to the values that they stand for.
+        self.unit = np.exp2(np.round(np.log2(control.unit))) * np.ones(len(control.lower))
+        x = _diagonal(self.comm, 1 / self.unit)
+        duals = [each.dofs.prolongation(~each.dirichlet) for each in equations]
+        primals = [each.free_unknowns() for each in equations]
+        self._centred_modes = equation.nullspace if model.objectives[0].sees_pressure else []
+        if self._centred_modes:
+            primals[0] = duals[0]  # no pressure is pinned
+        self._is_copied = np.zeros(equation.dofs.size, dtype=bool)
+        if model.state_bounds is not None:
+            self._is_copied = model.state_bounds.of_state & equation.controlled
+        copies = _selection(self.comm, self._is_copied)
+        means = [_column(self.comm, mode.weight) for mode in self._centred_modes]
+        fluxes = [] if control.zero_net_flux is None else [_column(self.comm, control.zero_net_flux.row)]
+
+        parts = [x, *primals, copies, *duals, copies, *means, *fluxes]
+        ends = np.cumsum([0, *(part.size for part in parts)])
+        self.size = int(ends[-1])
+        self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
+        remaining = iter(self.blocks)
+        self.control_block = next(remaining)
+        primal_blocks = [next(remaining) for _ in primals]
+        self._copy_block = next(remaining)
+        dual_blocks = [next(remaining) for _ in duals]
+        tie_block = next(remaining)
+        mean_blocks = [next(remaining) for _ in means]
+        self._flux_block = next(remaining, slice(0, 0))
+        self.is_dual = np.arange(self.size) >= dual_blocks[0].start
+
+        all_units = np.concatenate(self.comm.allgather(self.unit))
+        shapes = control.prolongation.rows.copy()
+        shapes.data = shapes.data / all_units[shapes.indices]
+        self.g = self._from_block(SparseMap(self.comm, shapes, x.size), self.control_block)
+        self.equations = [
+            EqualityConstraint(
+                residual=residuals[i],
+                primal=self._plus_g(self._from_block(primals[i], primal_blocks[i]), each.controlled),
+                fixed_values=each.fixed_values(),
+                dual=self._from_block(duals[i], dual_blocks[i]),
+                block=primal_blocks[i],
+            )
+            for i, each in enumerate(equations)
+        ]
+        self.state_equation = self.equations[0]
+        w = self.state_equation.primal
+        self.state = SparseMap(self.comm, w.rows[: equation.state_size], self.size)
+        self.observed = w if model.objectives[0].sees_pressure else self.state
+        self._fixed_state = self.state_equation.fixed_values[: equation.state_size]
+
+        self.side_conditions = [
+            SideCondition(self._from_block(mean, block), w)
+            for mean, block in zip(means, mean_blocks, strict=True)
+        ]
+        if global_count(self.comm, self._is_copied):
+            minus_copies = SparseMap(self.comm, -self._from_block(copies, self._copy_block).rows, self.size)
+            gap = self._plus_g(minus_copies, self._is_copied)
+            self.side_conditions.append(SideCondition(self._from_block(copies, tie_block), gap))
+        if (flux := control.zero_net_flux) is not None:
+            offset = flux.offset * flux.row / dot(self.comm, flux.row, flux.row)
+            multiplier = self._from_block(fluxes[0], self._flux_block)
+            self.side_conditions.append(
+                SideCondition(multiplier, self._from_block(x, self.control_block), offset)
+            )
+        self.bounded = self._entries_of_bounded_nodes()
+
+        self.measured = self.g
+        if not model.norm.on_boundary:
+            self.measured = self.equations[-1].primal
+            centre = centre - self.equations[-1].fixed_values
+        self.regularisation: Term = Shifted(model.regularisation, centre)
+
+    def control_of(self, y: np.ndarray) -> np.ndarray:
+        """The control's unknowns x."""
+        return y[self.control_block] / self.unit
+
+    def with_control(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """y with this control, and with the copies of its g."""
+        y = y.copy()
+        y[self.control_block] = self.unit * x
+        y[self._copy_block] = self.g.apply(y)[np.flatnonzero(self._is_copied)]
+        return y
+
+    def with_unknowns(self, y: np.ndarray, equation: EqualityConstraint, unknowns: np.ndarray) -> np.ndarray:
+        """y with these unknowns of one equation. Of those that a periodic seam ties, one counts."""
+        if self._centred_modes:
+            unknowns = equation.residual.equation.without_nullspace(unknowns)
+        distinct = np.where(equation.residual.equation.dofs.distinct, unknowns, 0)
+        y = y.copy()
+        y[equation.block] = equation.primal.transposed(distinct)[equation.block]
+        return y
+
+    def flux_multipliers(self) -> list[tuple[FluxConstraint | None, np.ndarray]]:
+        """Each condition of zero net flux, with a mask of its multiplier in y.
+
+        In a closed flow that multiplier is a constant in the adjoint pressure, for which one value stands.
+        """
+        model = self.model
+        pairs = [
+            (flux, self.state_equation.dual.transposed(mode.pinned.astype(float)) > 0)
+            for flux, mode in zip(model.control.flux_constraints, model.equation.nullspace, strict=True)
+        ]
+        own = np.zeros(self.size, dtype=bool)
+        own[self._flux_block] = True
+        return [*pairs, (model.control.zero_net_flux, own)]
 
     def state_of(self, y: np.ndarray) -> np.ndarray:
         """The state's nodal values."""
         return self.state.apply(y) + self._fixed_state
 
+    def observed_of(self, y: np.ndarray) -> np.ndarray:
+        """The argument of the objective: the state, and in some flows the pressure."""
+        return self.observed.apply(y) + self.model.observed(self.state_equation.fixed_values)
+
     def cost(self, y: np.ndarray) -> float:
         """J: the objective plus the regularisation."""
-        objective, _ = self.model.objective.evaluate(self.state_of(y))
+        objective, _ = self.model.objective.evaluate(self.observed_of(y))
         return objective + self.control_cost(y)
 
     def control_cost(self, y: np.ndarray) -> float:
-        """λ/2 ‖g‖²."""
+        """λ/2 ‖g − reference‖²."""
         value, _ = self.regularisation.evaluate(self.measured.apply(y))
         return value
 
     def cost_gradients(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradients of the objective and of the regularisation."""
-        _, of_objective = self.model.objective.evaluate(self.state_of(y))
+        _, of_objective = self.model.objective.evaluate(self.observed_of(y))
         _, of_regularisation = self.regularisation.evaluate(self.measured.apply(y))
-        return self.state.transposed(of_objective), self.measured.transposed(of_regularisation)
+        return self.observed.transposed(of_objective), self.measured.transposed(of_regularisation)
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
         """∇L. Its rows are the gradient equation, the adjoint equations and the equations themselves."""
@@ -137,6 +244,9 @@ class Lagrangian:
             gradient += equation.primal.transposed(times(residual.jacobian(w), multiplier, transposed=True))
             if residual.coupling is not None:
                 gradient += self.g.transposed(times(residual.coupling, multiplier, transposed=True))
+        for condition in self.side_conditions:
+            gradient += condition.dual.transposed(condition.primal.apply(y) + condition.offset)
+            gradient += condition.primal.transposed(condition.dual.apply(y))
         return gradient
 
     def typical_curvature(self) -> float:
@@ -146,18 +256,29 @@ class Lagrangian:
         """
         model = self.model
         curvature = 0.0
-        for term, space in (
-            (model.objective, model.equation.state_space),
-            (model.regularisation, model.equation.boundary.space),
+        boundary = model.equation.boundary
+        for term, space, size in (
+            (model.objective, model.equation.state_space, owned_size(model.observed_space)),
+            (model.regularisation, boundary.space, boundary.dofs.size),
         ):
             ramp = np.repeat(node_coordinates(space).dat.data_ro.sum(axis=1), space.block_size)
             low = -global_max(self.comm, -ramp)
             high = global_max(self.comm, ramp)
-            ramp = (ramp - (low + high) / 2) * 4 / ((high - low) or 1)
+            ramp = padded((ramp - (low + high) / 2) * 4 / ((high - low) or 1), size)
             part = abs(dot(self.comm, ramp, term.hessian_action(np.zeros(len(ramp)), ramp)))
             if np.isfinite(part):
                 curvature += part
         return curvature
+
+    def _entries_of_bounded_nodes(self) -> np.ndarray:
+        bounds = self.model.state_bounds
+        if bounds is None:
+            return np.empty(0, dtype=int)
+        indices = np.arange(self.size)
+        entries = np.zeros(len(bounds.of_state), dtype=int)
+        entries[bounds.solved_for] = indices[self.state_equation.block]
+        entries[self._is_copied] = indices[self._copy_block]
+        return entries[bounds.of_state]
 
     def _from_block(self, part: SparseMap, block: slice) -> SparseMap:
         """The same map as `part`, but from y, where the block holds its unknowns."""
@@ -169,12 +290,29 @@ class Lagrangian:
         shape = (rows.shape[0], self.comm.allreduce(self.size))
         return SparseMap(self.comm, sparse.csr_array(entries, shape=shape), self.size)
 
-    def _with_control(self, equation: Equation, free: SparseMap) -> SparseMap:
-        """The map to an equation's free unknowns, completed by g at the controlled ones."""
-        controlled = np.flatnonzero(equation.controlled)
+    def _plus_g(self, free: SparseMap, where: np.ndarray) -> SparseMap:
+        """A map from y to an equation's unknowns, with g added at the masked ones."""
+        controlled = np.flatnonzero(where)
         shape = (free.rows.shape[0], self.g.rows.shape[0])
         placed = sparse.csr_array((np.ones(len(controlled)), (controlled, controlled)), shape=shape)
         return SparseMap(self.comm, sparse.csr_array(free.rows + placed @ self.g.rows), self.size)
+
+
+def _diagonal(comm: MPI.Comm, weights: np.ndarray) -> SparseMap:
+    """The map that multiplies each unknown by its weight."""
+    size = len(weights)
+    return Prolongation(comm, first_index(comm, size) + np.arange(size), size, weights)
+
+
+def _selection(comm: MPI.Comm, mask: np.ndarray) -> SparseMap:
+    """The map from one unknown for each masked value."""
+    count = int(mask.sum())
+    return Prolongation(comm, np.where(mask, first_index(comm, count) + mask.cumsum() - 1, -1), count)
+
+
+def _column(comm: MPI.Comm, values: np.ndarray) -> SparseMap:
+    """The map from one number, which rank 0 owns, to that multiple of the values."""
+    return Prolongation(comm, np.where(values != 0, 0, -1), 1 if comm.rank == 0 else 0, values)
 
 
 @dataclass(frozen=True)
@@ -195,7 +333,7 @@ class Hessian:
 
     def __init__(self, lagrangian: Lagrangian, y: np.ndarray) -> None:
         self._lagrangian = lagrangian
-        self._state = lagrangian.state_of(y)
+        self._observed = lagrangian.observed_of(y)
         self._measured = lagrangian.measured.apply(y)
         self._jacobians: list[_Block] = []  # ∂F/∂w; the Hessian has their transposes too
         self._couplings: list[_Block] = []  # ∂F/∂g, likewise
@@ -214,10 +352,10 @@ class Hessian:
     def action(self, direction: np.ndarray) -> np.ndarray:
         """∇²L · direction."""
         lagrangian = self._lagrangian
-        state = lagrangian.state
+        observed = lagrangian.observed
         measured = lagrangian.measured
-        result = state.transposed(
-            lagrangian.model.objective.hessian_action(self._state, state.apply(direction))
+        result = observed.transposed(
+            lagrangian.model.objective.hessian_action(self._observed, observed.apply(direction))
         )
         result += measured.transposed(
             lagrangian.regularisation.hessian_action(self._measured, measured.apply(direction))
@@ -228,14 +366,17 @@ class Hessian:
             result += block.columns.transposed(
                 times(block.matrix, block.rows.apply(direction), transposed=True)
             )
+        for condition in lagrangian.side_conditions:
+            result += condition.dual.transposed(condition.primal.apply(direction))
+            result += condition.primal.transposed(condition.dual.apply(direction))
         return result
 
     def assemble(self) -> PETSc.Mat:
         """∇²L as one sparse matrix, with room for every diagonal entry."""
         lagrangian = self._lagrangian
         parts: list[tuple[float, PETSc.Mat]] = []
-        for weight, matrix in lagrangian.model.objective.hessians(self._state):
-            parts.append((weight, lagrangian.state.restrict(matrix)))
+        for weight, matrix in lagrangian.model.objective.hessians(self._observed):
+            parts.append((weight, lagrangian.observed.restrict(matrix)))
         for weight, matrix in lagrangian.regularisation.hessians(self._measured):
             parts.append((weight, lagrangian.measured.restrict(matrix)))
         for block in self._curvatures:
@@ -245,8 +386,15 @@ class Hessian:
             # as a pivot. Apart, the multiplier's zero diagonal delays pivots and multiplies the fill.
             parts.append((0.0, block.columns.restrict(block.matrix)))
             parts.append((0.0, block.rows.restrict(block.matrix)))
+        below_diagonal = [
+            condition.dual.matrix.transposeMatMult(condition.primal.matrix)
+            for condition in lagrangian.side_conditions
+        ]
         for block in self._jacobians + self._couplings:
-            below = block.rows.matrix.transposeMatMult(block.matrix.matMult(block.columns.matrix))
+            below_diagonal.append(
+                block.rows.matrix.transposeMatMult(block.matrix.matMult(block.columns.matrix))
+            )
+        for below in below_diagonal:
             parts.append((1.0, below))
             parts.append((1.0, below.transpose(PETSc.Mat())))
 
