@@ -1,15 +1,17 @@
 """The reduced method against the mixed one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..fem.algebra import flat, padded
+from ..fem.algebra import dot, flat, padded
 from ..fem.data import frozen_datum, shape_of, with_shape
 from ..fem.nodal import at_nodes
 from ..fem.parallel import global_count, global_max
@@ -18,10 +20,11 @@ from ..history import INTERRUPTED
 from ..io.report import shown, table
 from ..methods import solve
 from ..mixed.accuracy import ZERO_TO_ROUNDING, ErrorMeasure
+from ..model.actuators import ActuatorControl, amplitudes_of, is_numbers
 from ..model.equations.residual import Residual
 from ..model.model import Model
 from ..problem import Problem, model_of, require_problem
-from ..solution import Solution
+from ..solution import Solution, details_of
 
 AGREEMENT = 1e-6  # what `converged` promises of a state
 MARGIN = 100  # a converged state is within so many residuals of its optimum, whatever the tolerance
@@ -48,6 +51,7 @@ class Comparison:
         mixed: The `Solution` by the mixed method.
         differences: Relative ones for "state", "control" and "adjoint", in H1, and for "cost". Each is at
             most 1. "active_set" counts the nodes that are at a bound in one solution and not in the other.
+            With actuators, "control" and "active_set" refer to their amplitudes.
         agree: Whether both converged, and to the same state, control and cost.
     """
 
@@ -64,8 +68,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         figures = [[name, *(shown(name, side[name]) for side in self._summaries.values())] for name in _ROWS]
+        counted = "nodes" if self.mixed.amplitudes is None else "actuators"
         differences = [
-            [name, f"{value} nodes" if name == "active_set" else f"{value:.1e}"]
+            [name, f"{value} {counted}" if name == "active_set" else f"{value:.1e}"]
             for name, value in self.differences.items()
         ]
         verdict = "The methods agree." if self.agree else "The methods disagree."
@@ -111,20 +116,26 @@ def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object)
     amplitude = max(measure.amplitude(state), measure.scale)
 
     cost_gap = abs(reduced.cost - mixed.cost)
-    rounding_explains_cost = cost_gap <= _cost_change(model, mixed, ZERO_TO_ROUNDING * amplitude)
-    cost_is_zero = abs(mixed.cost) <= _cost_change(model, mixed, LAST_DIGITS * amplitude)
-    adjoint_scale = _adjoint_scale(model, residual, state, amplitude)
+    rounding_explains_cost = cost_gap <= _cost_change(model, mixed, ZERO_TO_ROUNDING, amplitude)
+    cost_is_zero = abs(mixed.cost) <= _cost_change(model, mixed, LAST_DIGITS, amplitude)
+    adjoint_scale = _adjoint_scale(model, residual, _unknowns(model, mixed), amplitude)
+    reduced_control = _control_values(model, reduced)
+    mixed_control = _control_values(model, mixed)
+    # Amplitudes, and a control on the facets, have no H1 norm.
+    has_h1_norm = mixed.amplitudes is None and model.equation.boundary.space == model.equation.state_space
+    h1_norm = partial(_h1_norm, model)
+    control_norm = h1_norm if has_h1_norm else measure.amplitude
     differences = {
         "state": measure.relative(flat(reduced.state) - state, state),
-        "control": _difference(model, reduced.control, mixed.control, amplitude),
-        "adjoint": _difference(model, reduced.adjoint, mixed.adjoint, adjoint_scale),
+        "control": _difference(measure, control_norm, reduced_control, mixed_control, amplitude),
+        "adjoint": _difference(measure, h1_norm, flat(reduced.adjoint), flat(mixed.adjoint), adjoint_scale),
         "cost": 0.0 if cost_is_zero and rounding_explains_cost else _ratio(cost_gap, abs(mixed.cost)),
-        "active_set": global_count(model.comm, _active_sides(reduced) != _active_sides(mixed)),
+        "active_set": global_count(model.comm, _active_sides(model, reduced) != _active_sides(model, mixed)),
     }
 
-    on_facets = mixed.control.function_space() != mixed.state.function_space()
-    state_size = measure.amplitude(state) if on_facets else _size(model, mixed.state)
-    state_dwarfs_control_gap = _size(model, reduced.control, mixed.control) <= AGREEMENT * state_size
+    state_dwarfs_control_gap = control_norm(reduced_control - mixed_control) <= AGREEMENT * control_norm(
+        state
+    )
     converged = reduced.converged and mixed.converged
     agree = bool(
         converged
@@ -145,9 +156,32 @@ def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object)
     return Comparison(reduced, mixed, differences, agree, summaries, tuple(remarks))
 
 
-def _active_sides(solution: Solution) -> np.ndarray:
-    """1 at the upper bound, −1 at the lower, and 0 between them."""
-    return flat(solution.active_upper) - flat(solution.active_lower)
+def _unknowns(model: Model, solution: Solution) -> np.ndarray:
+    """The equation's unknowns, as far as a solution holds them: the state, and a flow's dynamic pressure."""
+    equation = model.equation
+    if solution.pressure is None:
+        return padded(flat(solution.state), equation.dofs.size)
+    return np.concatenate([flat(solution.state), flat(solution.pressure)]) - equation.hydrostatic_offset()
+
+
+def _owned_amplitudes(model: Model, amplitudes: ArrayLike) -> np.ndarray:
+    """All of them on rank 0, and none on the others."""
+    return np.array(amplitudes)[: len(model.control.lower)]
+
+
+def _control_values(model: Model, solution: Solution) -> np.ndarray:
+    """The nodal values, or else each amplitude times the largest value of its shape."""
+    if solution.amplitudes is None:
+        return flat(solution.control)
+    return model.control.unit * _owned_amplitudes(model, solution.amplitudes)
+
+
+def _active_sides(model: Model, solution: Solution) -> np.ndarray:
+    """For each node or actuator, 1 at the upper bound, −1 at the lower, and 0 between them."""
+    if solution.amplitudes is None:
+        return flat(solution.active_upper) - flat(solution.active_lower)
+    x = _owned_amplitudes(model, solution.amplitudes)
+    return np.select([x <= model.control.lower, x >= model.control.upper], [-1, 1], 0)
 
 
 def _ratio(gap: float, size: float) -> float:
@@ -157,43 +191,54 @@ def _ratio(gap: float, size: float) -> float:
     return float(gap / size) if gap < size else 1.0
 
 
-def _size(model: Model, field: fd.Function, minus: fd.Function | None = None) -> float:
-    """The H1 norm of a field or of a difference. For a field on the facets, the largest value."""
-    values = flat(field) if minus is None else flat(field) - flat(minus)
-    if field.function_space() != model.equation.state_space:
-        return global_max(model.comm, abs(values))
+def _h1_norm(model: Model, values: np.ndarray) -> float:
     return math.hypot(*model.matrices.norms(values))
 
 
-def _difference(model: Model, field: fd.Function, reference: fd.Function, scale: float) -> float:
-    """The relative difference. If the reference is zero to rounding, it is relative to `scale` instead."""
-    if global_max(model.comm, abs(flat(reference))) <= ZERO_TO_ROUNDING * scale:
-        return _ratio(global_max(model.comm, abs(flat(field) - flat(reference))), scale)
-    return _ratio(_size(model, field, reference), _size(model, reference))
+def _difference(
+    measure: ErrorMeasure,
+    norm: Callable[[np.ndarray], float],
+    values: np.ndarray,
+    standard: np.ndarray,
+    scale: float,
+) -> float:
+    """The relative difference. If the standard is zero to rounding, it is relative to `scale` instead."""
+    if measure.amplitude(standard) <= ZERO_TO_ROUNDING * scale:
+        return _ratio(measure.amplitude(values - standard), scale)
+    return _ratio(norm(values - standard), norm(standard))
 
 
-def _cost_change(model: Model, solution: Solution, delta: float) -> float:
-    """How far the cost moves if each value of the state and the control moves by up to δ.
+def _cost_change(model: Model, solution: Solution, share: float, amplitude: float) -> float:
+    """How far the cost moves if each value of the state and the control moves by up to δ = share·amplitude.
 
-    The first-order change is at most δ‖∇J‖₁. A random perturbation shows the second-order one, which is
-    all that is left where the data are fitted exactly.
+    The objective's first-order change is at most δ‖∇j‖₁. A random perturbation shows the second-order one,
+    which is all that is left where the data are fitted exactly. A pressure moves by that share of itself.
+    The regularisation R is a squared norm, so a perturbation p changes it by at most 2√(R·R(p)) + R(p).
     """
-    random = np.random.default_rng(model.comm.rank)
-    total = 0.0
-    for term, field in ((model.objective, solution.state), (model.regularisation, solution.control)):
-        values = flat(field)
-        value, gradient = term.evaluate(values)
-        perturbed, _ = term.evaluate(values + delta * random.uniform(0, 1, len(values)))
-        total += delta * model.comm.allreduce(float(abs(gradient).sum())) + abs(perturbed - value)
+    comm = model.comm
+    random = np.random.default_rng(comm.rank)
+    observed = model.observed(_unknowns(model, solution))
+    pressures = slice(model.equation.state_size, None)
+    delta = np.full(len(observed), share * amplitude)
+    delta[pressures] = share * global_max(comm, abs(observed[pressures]))
+    value, gradient = model.objective.evaluate(observed)
+    perturbed, _ = model.objective.evaluate(observed + delta * random.uniform(0, 1, len(observed)))
+    total = dot(comm, delta, abs(gradient)) + abs(perturbed - value)
+
+    perturbation = share * amplitude * random.uniform(0, 1, model.equation.boundary.dofs.size)
+    of_perturbation, _ = model.regularisation.evaluate(perturbation)
+    total += 2 * math.sqrt(abs(details_of(solution).penalty * of_perturbation)) + of_perturbation
     return total if math.isfinite(total) else 0.0
 
 
-def _adjoint_scale(model: Model, residual: Residual, state: np.ndarray, amplitude: float) -> float:
+def _adjoint_scale(model: Model, residual: Residual, unknowns: np.ndarray, amplitude: float) -> float:
     """The amplitude that the adjoint would have if nothing cancelled: its load over the operator's norm."""
-    _, gradient = model.objective.evaluate(state)
-    response = model.objective.hessian_action(state, np.full(len(state), amplitude))
+    observed = model.observed(unknowns)
+    _, gradient = model.objective.evaluate(observed)
+    constant = padded(np.full(model.equation.state_size, amplitude), len(observed))
+    response = model.objective.hessian_action(observed, constant)
     load = model.comm.allreduce(float(abs(gradient).sum() + abs(response).sum()))
-    operator = residual.jacobian(padded(state, model.equation.dofs.size)).norm(PETSc.NormType.INFINITY)
+    operator = residual.jacobian(unknowns).norm(PETSc.NormType.INFINITY)
     return load / operator if operator > 0 and math.isfinite(load) else 0.0
 
 
@@ -203,8 +248,12 @@ def _amplitude_of_start(model: Model, initial: object) -> float:
         return 0.0
     if isinstance(initial, Solution):
         return global_max(model.comm, abs(flat(initial.control)))
+    control = model.control
+    if isinstance(control, ActuatorControl) and is_numbers(initial):
+        amplitudes = _owned_amplitudes(model, amplitudes_of("initial", initial, len(control.names)))
+        return global_max(model.comm, abs(control.unit * amplitudes))
     boundary = model.equation.boundary
     datum = frozen_datum("initial", initial, boundary.mesh)
-    space = boundary.space if shape_of(datum) else model.control.space
+    space = boundary.space if shape_of(datum) else control.space
     values = at_nodes("initial", with_shape("initial", datum, space.value_shape, for_each=True), space)
     return global_max(model.comm, abs(values[np.repeat(boundary.control_nodes, space.block_size)]))
