@@ -5,8 +5,9 @@ from reference_values import CASES, arguments, names_in
 
 POISSON = names_in("poisson")
 EQUATIONS = names_in("advection and reaction", "flow", "state bounds", "measurements", "discretisations")
+EQUATIONS += names_in("reference and walls", "actuators")
 HARD = names_in("ill-conditioned", "tiny lam")
-NODAL = ("control_min", "control_max")
+NODAL = ("control_min", "control_max", "amplitudes")
 
 
 def solve(cli, name, solver, folder):
@@ -39,7 +40,7 @@ def test_the_default_tolerance_keeps_its_promise(cli, tmp_path, name):
     expected = CASES[name]["expected"]
     size = max(-expected["control_min"], expected["control_max"])
     for key, value in expected.items():
-        assert abs(run.json[key] - value) <= 1e-6 * (size if key in NODAL else value), key
+        assert run.json[key] == pytest.approx(value, rel=0, abs=1e-6 * (size if key in NODAL else value)), key
 
 
 @pytest.mark.parametrize("method", ["reduced", "mixed"])

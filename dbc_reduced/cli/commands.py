@@ -5,9 +5,10 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,8 +21,8 @@ from ..fem.tags import names_of
 from ..history import INTERRUPTED
 from ..io.atomic import require_writable
 from ..io.inputs import recording_inputs
-from ..io.report import as_json, figure_rows, table
-from ..io.results.directory import names_for, require_spared, sha256_of, write_results
+from ..io.report import as_json, figure_rows, shown, table, with_named_amplitudes
+from ..io.results.directory import CORNER, Corner, names_for, require_spared, sha256_of, write_results
 from ..io.results.samples import Samples, sample
 from ..methods import solve
 from ..problem import Problem
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURE_OF_SERIES = {"sweep": "lcurve", "adapt": "adaptation"}
+_POINTS_OF_A_CORNER = 3
+_REFERENCE_WARNING = "the regularisation pulls"  # its first words
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Outcome:
         text: what is printed without --json; by default, the summary as a table.
         plots: for each further picture, by its name, what draws it.
         uncontrolled: the same flow without control.
+        corner: the solution at the corner of a sweep's L-curve.
     """
 
     solution: Solution
@@ -57,6 +61,7 @@ class Outcome:
     text: str | None = None
     plots: Mapping[str, Callable[[], "Figure | None"]] = field(default_factory=dict)
     uncontrolled: Solution | None = None
+    corner: Solution | None = None
 
 
 def run(command_line: CommandLine, status_line: StatusLine) -> int:
@@ -65,12 +70,23 @@ def run(command_line: CommandLine, status_line: StatusLine) -> int:
     with recording_inputs() as inputs:
         settings = Settings(command_line, comm)
         try:
-            problem = _set_up(settings, inputs, comm)
-            outcome = _compute(problem, settings, status_line)
-            _report(outcome, settings, inputs, status_line, comm)
+            with _warnings_in_the_users_terms(settings):
+                problem = _set_up(settings, inputs, comm)
+                # Studies pose the problem anew for each step, and this would be said each time.
+                warnings.filterwarnings("ignore", message=_REFERENCE_WARNING)
+                outcome = _compute(problem, settings, status_line)
+                _report(outcome, settings, inputs, status_line, comm)
         except InputError as error:
             raise InputError(settings.place_of(error.subject), error.cause) from None
     return SOLVED if outcome.success else NOT_SOLVED
+
+
+@contextmanager
+def _warnings_in_the_users_terms(settings: Settings) -> Iterator[None]:
+    show = warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *origin: show(settings.reworded(str(message)), *origin)
+        yield
 
 
 def _set_up(settings: Settings, inputs: list[Path], comm: MPI.Comm) -> Problem:
@@ -86,8 +102,10 @@ def _set_up(settings: Settings, inputs: list[Path], comm: MPI.Comm) -> Problem:
     with interrupted_together(comm):
         problem = settings.problem_on(mesh)
     if folder is not None:
+        may_have_corner = len(settings.lams()) >= _POINTS_OF_A_CORNER
+        names = names_for(problem, _PICTURE_OF_SERIES.get(settings.command), may_have_corner)
         with failing_together(comm):
-            require_spared(inputs, folder, names_for(problem, _PICTURE_OF_SERIES.get(settings.command)))
+            require_spared(inputs, folder, names)
     return problem
 
 
@@ -113,10 +131,46 @@ def _outcome_of(problem: Problem, settings: Settings, options: dict[str, Any]) -
         return Outcome(solution, solution.summary(), solution.converged)
     if command == "compare":
         comparison = compare(problem, **options)
-        return Outcome(comparison.reduced, comparison.summary(), comparison.agree, str(comparison))
+        summary = comparison.summary()
+        control = _control_as_text([summary["reduced"], summary["mixed"]], "method")
+        return Outcome(comparison.reduced, summary, comparison.agree, f"{control}\n\n{comparison}")
     series = sweep(problem, settings.lams(), **options) if command == "sweep" else adapt(problem, **options)
+    summary = series.summary()
+    control = _control_as_text(summary["steps"], "lam" if command == "sweep" else "dofs")
     plots = {_PICTURE_OF_SERIES[command]: series.plot}
-    return Outcome(series[-1], series.summary(), series.converged, str(series), plots)
+    outcome = Outcome(series[-1], summary, series.converged, f"{control}\n\n{series}", plots)
+    if command == "sweep" and settings.folder is not None:
+        return _with_files_of_sweep(outcome, series)
+    return outcome
+
+
+def _control_as_text(summaries: list[dict[str, Any]], label: str) -> str:
+    """What a study's table leaves out: the controlled parts, and a column of amplitudes for each solve."""
+    first = summaries[0]
+    parts = table([["control_on", shown("control_on", first["control_on"])]])
+    if "actuators" not in first:
+        return parts
+    headers = [f"actuator \\ {label}", *(shown(label, summary[label]) for summary in summaries)]
+    rows = [
+        [name, *(shown("amplitudes", summary["amplitudes"][number]) for summary in summaries)]
+        for number, name in enumerate(first["actuators"])
+    ]
+    return f"{parts}\n\n{table(rows, headers)}"
+
+
+def _with_files_of_sweep(outcome: Outcome, series: Sequence[Solution]) -> Outcome:
+    """The usual files show the last solve, which is seldom the best. So say that, and add the corner's."""
+    lam = outcome.solution.lam
+    at_corner = [step for step in series if step.converged and step.lam == outcome.summary["corner"]]
+    remark = f"The files show the last solve, with lam = {shown('lam', lam)}."
+    if at_corner:
+        remark += f" Those named {CORNER}* show the corner."
+    return replace(
+        outcome,
+        summary={**outcome.summary, "lam_of_files": lam},
+        text=f"{outcome.text}\n\n{remark}",
+        corner=at_corner[-1] if at_corner else None,
+    )
 
 
 # What the command adds for a flow
@@ -130,23 +184,25 @@ def _with_flow_figures(outcome: Outcome, problem: Problem, settings: Settings) -
         uncontrolled = _without_control(problem, solution)
     summary = dict(outcome.summary)
     if settings.command == "solve":
-        summary["forces"] = _forces_of(solution)
+        summary |= _forces_of(solution)
         if uncontrolled is not None:
-            summary["uncontrolled"] = {"cost": uncontrolled.cost, "forces": _forces_of(uncontrolled)}
+            summary["uncontrolled"] = {"cost": uncontrolled.cost, **_forces_of(uncontrolled)}
     return replace(outcome, summary=summary, uncontrolled=uncontrolled)
 
 
-def _forces_of(solution: Solution) -> dict[str, list[float]]:
-    """The force on each part of the boundary, by its name or else by its tag."""
+def _forces_of(solution: Solution) -> dict[str, dict[str, list[float]]]:
+    """The force and the total force on each part of the boundary, by its name or else by its tag."""
     announce("computing the forces")
     mesh = solution.state.function_space().mesh()
     names = names_of(mesh)["facet"]
     unnamed = set(map(int, mesh.exterior_facets.unique_markers)).difference(*names.values())
     forces = {}
+    total_forces = {}
     for part in [*names, *map(str, sorted(unnamed))]:
         with suppress(InputError):  # it tags facets inside the domain
             forces[part] = (solution.force(part) + 0.0).tolist()  # the sum turns −0 into 0
-    return forces
+            total_forces[part] = (solution.force(part, total=True) + 0.0).tolist()
+    return {"forces": forces, "total_forces": total_forces}
 
 
 def _without_control(problem: Problem, solution: Solution) -> Solution | None:
@@ -180,7 +236,7 @@ def _report(
     if settings.values.get("json"):
         text = as_json(outcome.summary)
     else:
-        text = outcome.text or table(figure_rows(outcome.summary))
+        text = outcome.text or table(figure_rows(with_named_amplitudes(outcome.summary)))
     with status_line.hidden():
         unprinted = on_root(comm, lambda: _print(text))
     if settings.folder is not None:
@@ -228,4 +284,8 @@ def _write(folder: Path, outcome: Outcome, record: Mapping[str, object], inputs:
         drawn = {name: figure for name, figure in further.items() if figure is not None}
         return {**separate_pictures(outcome.solution, samples, uncontrolled), **drawn}
 
-    write_results(folder, outcome.solution, {**outcome.summary, **record}, draw, spared=inputs)
+    corner = None
+    if outcome.corner is not None:
+        corner = Corner(outcome.corner, partial(separate_pictures, outcome.corner, uncontrolled=uncontrolled))
+    summary = {**outcome.summary, **record}
+    write_results(folder, outcome.solution, summary, draw, spared=inputs, corner=corner)

@@ -50,35 +50,57 @@ class CommandLine:
     options: dict[str, Any]
 
 
+BY_REGION = "[TAGS=]EXPR"  # one formula for the whole domain, or one for each group of cell tags
+
 OPTIONS = {
-    "mesh": Option("MESH", "a mesh file, or square:N, cube:N, lshape:N, disk:LEVEL or ball:LEVEL"),
+    "mesh": Option(
+        "MESH", "a mesh file, or interval:N, square:N, cube:N, lshape:N, disk:LEVEL or ball:LEVEL"
+    ),
     "mesh-tags": Option(
         "FILE", "tags of the mesh's facets or cells in a file of their own; repeatable", repeatable=True
     ),
+    "scale": Option("FACTORS", "multiply the coordinates: 0.001 for millimetres, or 2,0.5 for each axis"),
     "target": Option("EXPR", "the state to come close to; a vector has commas, as in x*y,0"),
     "lam": Option(
         "LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"
     ),
-    "lower": Option("EXPR", "the lower bound on the control"),
-    "upper": Option("EXPR", "the upper bound on the control"),
+    "reference": Option(
+        "EXPR", "what lambda pulls the control towards (default: 0); or fixed, for the fixed values"
+    ),
+    "lower": Option("EXPR", "the lower bound on the control; with actuators, one number or one for each"),
+    "upper": Option("EXPR", "the upper bound on the control, likewise"),
     "state-lower": Option("EXPR", "the lower bound on the state"),
     "state-upper": Option("EXPR", "the upper bound on the state"),
     "equation": Option("NAME", "poisson (default), stokes or navier-stokes"),
-    "source": Option("EXPR", "the right-hand side of the equation (default: 0)"),
-    "conductivity": Option("EXPR", "the coefficient of diffusion (default: 1)"),
+    "source": Option(
+        BY_REGION, "the right-hand side (default: 0); repeatable by region, as in chip=1e6", repeatable=True
+    ),
+    "conductivity": Option(
+        BY_REGION, "of the diffusion (default: 1); repeatable by region, as in copper=400", repeatable=True
+    ),
     "advection": Option("VECTOR", "the velocity that carries the state, such as 10,5"),
     "reaction": Option("EXPR", "a term in u and the position, such as 10*u^3"),
     "supg": Option(None, "stabilise the advection by streamline diffusion"),
     "viscosity": Option("NU", "of a flow (default: 1)"),
-    "objective": Option("NAME", "dissipation or vorticity, in place of a target"),
+    "objective": Option("NAME", "dissipation, vorticity or drag, in place of a target"),
     "measurements": Option("FILE", "a CSV file of sensors, with the columns x, y, (z,) value, (weight)"),
-    "direction": Option("VECTOR", "control one amplitude per node, along this vector"),
+    "direction": Option("VECTOR", "control one amplitude per node, along this vector, or normal or tangent"),
+    "zero-net-flux": Option(None, "the control of a flow blows in as much as it sucks out"),
     "control-on": Option(
-        "TAGS", "the controlled boundary, such as bottom,right (default: all that is not fixed)"
+        "TAGS", "the controlled boundary, such as bottom,right (default: all but fixed parts and walls)"
+    ),
+    "actuator": Option(
+        "TAGS=SHAPE",
+        "control one amplitude of this shape, such as top=x; nx, ny, nz are the inward normal; repeatable",
+        repeatable=True,
     ),
     "fixed": Option(
         "TAGS=EXPR", "given boundary values, such as left,top=0.1*y; repeatable", repeatable=True
     ),
+    "convection": Option(
+        "TAGS=H,AMBIENT", "a wall that loses H*(u - AMBIENT), such as top=50,295; repeatable", repeatable=True
+    ),
+    "flux": Option("TAGS=EXPR", "a wall with this inflow, such as left=2*y; repeatable", repeatable=True),
     "observe": Option("WHERE", "where the target counts: cell tags, or a condition such as x<0.5"),
     "control-norm": Option("NORM", "h1 (default), seminorm, l2 or slobodeckij"),
     "robin": Option("EPS", "replace u = g by EPS du/dn + u = g; needs the norm l2 or slobodeckij"),
@@ -86,7 +108,7 @@ OPTIONS = {
     "discretisation": Option("NAME", "continuous (default), raviart-thomas or interior-penalty"),
     "method": Option("NAME", "reduced (default) or mixed", ("solve", "sweep", "adapt")),
     "optimizer": Option("NAME", "preconditioned (default) or lbfgsb"),
-    "tol": Option("TOL", "for the KKT residual (default: 1e-8)"),
+    "tol": Option("TOL", "the relative error of the state is at most 100 TOL (default: 1e-8)"),
     "max-iterations": Option("N", "default: 2000"),
     "max-dofs": Option("N", "stop before a mesh with more unknowns (default: 10000)", ("adapt",)),
     "uniform": Option(None, "refine every cell, for comparison", ("adapt",)),

@@ -11,15 +11,16 @@ from mpi4py import MPI
 
 from ..errors import InputError, require_choice, suggestion
 from ..fem.checks import positive_number, whole_number
-from ..fem.data import Datum
 from ..fem.parallel import on_root
 from ..fem.tags import names_of
-from ..io.expressions import parse_expression
+from ..io.expressions import parse_expression, parse_list
 from ..io.meshes.reading import read_mesh
 from ..io.text import plain_text, read_bytes
+from ..model.control import NAMED_DIRECTIONS
 from ..model.equations.choice import EQUATIONS
+from ..model.reference import FIXED
 from ..problem import Problem
-from .options import OPTIONS, CommandLine
+from .options import BY_REGION, OPTIONS, CommandLine
 
 # The options that need no mesh to be understood, by the function that takes them.
 _OF_PROBLEM = (
@@ -32,10 +33,23 @@ _OF_PROBLEM = (
     "degree",
     "control-on",
     "supg",
+    "zero-net-flux",
     "measurements",
 )
 _OF_SOLVE = ("method", "optimizer", "tol", "max-iterations", "max-dofs", "uniform")
 _IN_A_FORMULA = re.compile(r"[<>≤≥=*^(]|(?i:field):")  # and in no list of tags
+_FORMULAS = ("EXPR", "VECTOR", "WHERE")  # the kinds of options that need the mesh
+_INSTEAD_OF_TARGET = ("objective", "measurements", "state-lower", "state-upper")
+_OPTION_OF_KEYWORD = {"tags": "mesh-tags", "actuators": "actuator"}  # where the two have different names
+_WORDS = {"reference": (FIXED,), "direction": NAMED_DIRECTIONS}  # which may stand in place of a formula
+_BY_PART = {  # the options that pair tags with a formula, each with an example
+    "fixed": "left,top=0.1*y",
+    "flux": "left=2*y",
+    "convection": "top,left=50,295",
+    "actuator": "top,right=x",
+    "source": "chip=1e6",
+    "conductivity": "copper=400",
+}
 
 
 class Settings:
@@ -43,7 +57,8 @@ class Settings:
 
     Attributes:
         command: the subcommand.
-        values: the text of each option that is set and that the subcommand takes.
+        values: the text of each option that is set and that the subcommand takes. A repeatable one has
+            a list, unless it is one formula for the whole domain.
     """
 
     def __init__(self, command_line: CommandLine, comm: MPI.Comm) -> None:
@@ -53,6 +68,9 @@ class Settings:
         from_file = {} if file is None else on_root(comm, lambda: read_problem_file(Path(file)))
         given = from_file | command_line.options
         self.values = {name: text for name, text in given.items() if self.command in OPTIONS[name].commands}
+        for name, entries in self.values.items():
+            if OPTIONS[name].metavar == BY_REGION and not any(map(_names_a_region, entries)):
+                self.values[name] = entries[-1]  # as with any option that is not a list, the last counts
 
     @property
     def folder(self) -> Path | None:
@@ -61,39 +79,47 @@ class Settings:
 
     def place_of(self, subject: str) -> str:
         """Where the user set the argument that an error names."""
-        name = "mesh-tags" if subject == "tags" else subject.replace("_", "-")
+        name = _OPTION_OF_KEYWORD.get(subject, subject.replace("_", "-"))
         if name not in OPTIONS:
             return subject
         if name in self.values and name not in self._command_line.options:
             return f"{self._command_line.file}: {name}"
         return f"--{name}"
 
+    def reworded(self, warning: str) -> str:
+        """A warning of the library, with options in place of its keywords."""
+        subject, colon, cause = warning.partition(": ")
+        if colon:
+            warning = f"{self.place_of(subject)}: {cause}"
+        cure = f"--reference {FIXED}" if self._command_line.file is None else f'reference = "{FIXED}"'
+        return warning.replace(f'reference="{FIXED}"', cure)
+
     def check(self) -> None:
         """Check all that needs no mesh, which may take long to build."""
-        needs_target = "objective" not in self.values and "measurements" not in self.values
+        needs_target = self.values.keys().isdisjoint(_INSTEAD_OF_TARGET)
         for name in ("mesh", "target", "lam") if needs_target else ("mesh", "lam"):
             if name not in self.values:
                 raise InputError(name, "is required, as an option or in a problem file")
         for name, value in self.values.items():
-            texts = value if name == "mesh-tags" else [value]
+            texts = value if isinstance(value, list) else [value]
             if any(isinstance(text, str) and not text.strip() for text in texts):
                 raise InputError(name, "is empty")
+            if name in _BY_PART and isinstance(value, list):
+                _pairs(name, value)
         self.lams()
+        self._scale()
         self.solve_options()
 
     def lams(self) -> list[float]:
         """The values of λ: several for a sweep, and otherwise one."""
         text = self.values["lam"].strip().strip("[]")
         if self.command == "sweep":
-            decimal_comma = re.search(r"(?<![\w.+-])0,\d+", text)
-            if decimal_comma:
-                raise _no_number("lam", decimal_comma[0])
-            entries = text.rstrip(",").split(",")
+            entries = _listed_numbers("lam", text)
         elif "," in text and not re.fullmatch(r"\d+,\d+", text):
             raise InputError("lam", f"takes one number, got {text!r}; a list is for sweep")
         else:
-            entries = [text]
-        return [positive_number("lam", _number("lam", entry)) for entry in entries]
+            entries = [_number("lam", text)]
+        return [positive_number("lam", entry) for entry in entries]
 
     def solve_options(self) -> dict[str, Any]:
         """The keywords for `solve`, or for the study that the subcommand runs."""
@@ -102,13 +128,23 @@ class Settings:
     def mesh(self) -> fd.MeshGeometry:
         """Read the mesh. The disk and the ball get cells of the elements' degree."""
         degree = self._keywords(_OF_PROBLEM).get("degree", EQUATIONS[self._equation()].default_degree)
-        tag_files = self.values.get("mesh-tags", [])
-        return read_mesh(self.values["mesh"], degree=whole_number("degree", degree, 1, 3), tags=tag_files)
+        keywords: dict[str, Any] = {"tags": self.values.get("mesh-tags", [])}
+        if "scale" in self.values:
+            keywords["scale"] = self._scale()
+        return read_mesh(self.values["mesh"], degree=whole_number("degree", degree, 1, 3), **keywords)
 
     def problem_on(self, mesh: fd.MeshGeometry) -> Problem:
         """The problem, with the first value of λ."""
-        data = self._data_on(mesh, EQUATIONS[self._equation()].has_vector_state)
+        formulas = [name for name in self.values if name in _BY_PART or OPTIONS[name].metavar in _FORMULAS]
+        data = {_as_keyword(name): self._datum(name, mesh) for name in formulas}
         return Problem(mesh, lam=self.lams()[0], **self._keywords(_OF_PROBLEM), **data)
+
+    def _scale(self) -> float | tuple[float, ...]:
+        """One factor for all axes, or one for each."""
+        text = self.values.get("scale", "1").strip().strip("[]()")
+        entries = _listed_numbers("scale", text)
+        factors = tuple(positive_number("scale", entry) for entry in entries)
+        return factors[0] if len(factors) == 1 else factors
 
     def _equation(self) -> str:
         name = self._keywords(_OF_PROBLEM).get("equation", "poisson")
@@ -119,24 +155,31 @@ class Settings:
         given = [name for name in names if name in self.values]
         return {_as_keyword(name): _converted(name, self.values[name]) for name in given}
 
-    def _data_on(self, mesh: fd.MeshGeometry, vector_state: bool) -> dict[str, Any]:
-        """The keywords of `Problem` that are formulas."""
-        data: dict[str, Any] = {}
-        for name, text in self.values.items():
-            kind = OPTIONS[name].metavar
-            if name == "reaction":
-                data[name] = lambda u: parse_expression("reaction", self.values["reaction"], mesh, state=u)
-            elif name == "fixed":
-                data[name] = _fixed_values(text, mesh, vector_state)
-            elif name == "observe":
-                data[name] = _observed_part(text.strip(), mesh)
-            elif kind in ("EXPR", "VECTOR"):
-                data[_as_keyword(name)] = parse_expression(name, text, mesh, vector_state or kind == "VECTOR")
-        return data
+    def _datum(self, name: str, mesh: fd.MeshGeometry) -> object:
+        """The value of an option that holds formulas, as `Problem` takes it."""
+        text = self.values[name]
+        vector = EQUATIONS[self._equation()].has_vector_state or OPTIONS[name].metavar == "VECTOR"
+        if isinstance(text, list):
+            return _data_by_part(name, text, mesh, vector)
+        if name == "reaction":
+            return lambda u: parse_expression(name, text, mesh, state=u)
+        if name == "observe":
+            return _observed_part(text.strip(), mesh)
+        if name in ("lower", "upper") and "actuator" in self.values:
+            count = len(self.values["actuator"])
+            expected = "one number" if count == 1 else f"one number, or one for each of the {count} actuators"
+            return parse_list(name, text, mesh, (1, count), expected)
+        word = text.strip().lower()
+        if word in _WORDS.get(name, ()):
+            return word
+        hint = suggestion(word, _WORDS.get(name, ()))
+        if hint and word.isalpha():
+            raise InputError(name, f"unknown name {text.strip()!r}{hint}")
+        return parse_expression(name, text, mesh, vector)
 
 
 def _as_keyword(name: str) -> str:
-    return name.replace("-", "_")
+    return "actuators" if name == "actuator" else name.replace("-", "_")
 
 
 def _converted(name: str, text: Any) -> object:
@@ -159,22 +202,53 @@ def _number(name: str, text: str) -> float:
         raise _no_number(name, text.strip()) from None
 
 
+def _listed_numbers(name: str, text: str) -> list[float]:
+    """A list of positive numbers, in which 0,01 can only be a slip for 0.01."""
+    decimal_comma = re.search(r"(?<![\w.+-])0,\d+", text)
+    if decimal_comma:
+        raise _no_number(name, decimal_comma[0])
+    return [_number(name, entry) for entry in text.rstrip(",").split(",")]
+
+
 def _no_number(name: str, text: str) -> InputError:
     has_decimal_comma = re.fullmatch(r"-?\d+,\d+\S*", text)
     cure = f"; decimals take a point: write {text.replace(',', '.')}" if has_decimal_comma else ""
     return InputError(name, f"expected a number, got {text!r}{cure}")
 
 
-def _fixed_values(entries: list[str], mesh: fd.MeshGeometry, vector: bool) -> dict[str, Datum]:
-    values: dict[str, Datum] = {}
+def _names_a_region(entry: str) -> bool:
+    """Whether it reads TAGS=EXPR. In a formula, = belongs to a comparison or to the name of a field."""
+    before, equals, after = entry.partition("=")
+    is_comparison = before.endswith(("<", ">", "!")) or after.startswith("=")
+    is_in_brackets = before.count("(") > before.count(")")
+    return bool(equals) and not (is_comparison or is_in_brackets or "field:" in before.lower())
+
+
+def _pairs(name: str, entries: list[str]) -> list[tuple[str, str]]:
+    """The tags and the formula of each entry. Only actuators may share their tags."""
+    pairs: list[tuple[str, str]] = []
     for entry in entries:
+        if OPTIONS[name].metavar == BY_REGION and not _names_a_region(entry):
+            cause = f"{entry!r} is for the whole domain, and other entries are by region; give each its tags"
+            raise InputError(name, cause)
         tags, equals, formula = (part.strip() for part in entry.partition("="))
         if not (tags and equals):
-            raise InputError("fixed", f"expected TAGS=EXPR, such as left,top=0.1*y, got {entry!r}")
-        if tags in values:
-            raise InputError("fixed", f"{tags!r} is given twice")
-        values[tags] = parse_expression("fixed", formula, mesh, vector)
-    return values
+            form = "TAGS=EXPR" if OPTIONS[name].metavar == BY_REGION else OPTIONS[name].metavar
+            raise InputError(name, f"expected {form}, such as {_BY_PART[name]}, got {entry!r}")
+        if name != "actuator" and any(tags == earlier for earlier, _ in pairs):
+            raise InputError(name, f"{tags!r} is given twice")
+        pairs.append((tags, formula))
+    return pairs
+
+
+def _data_by_part(name: str, entries: list[str], mesh: fd.MeshGeometry, vector: bool) -> object:
+    pairs = _pairs(name, entries)
+    if name == "actuator":
+        return [(tags, parse_expression(name, shape, mesh, vector, normal=True)) for tags, shape in pairs]
+    if name == "convection":
+        expected = "the transfer coefficient and the ambient value"
+        return {tags: parse_list(name, formulas, mesh, (2,), expected) for tags, formulas in pairs}
+    return {tags: parse_expression(name, formula, mesh, vector) for tags, formula in pairs}
 
 
 def _observed_part(text: str, mesh: fd.MeshGeometry) -> object:
@@ -193,14 +267,17 @@ _MAY_BE_LISTS = (
     "lam",
     "control-on",
     "observe",
+    "scale",
     "target",
-    "source",
+    "reference",
     "lower",
     "upper",
     "advection",
     "direction",
 )
-_NO_TAGS = ("mesh", "mesh-tags", "target", "lam", "source", "control-on")  # keys that slip into [fixed]
+# Keys that slip into a table above them. Regions and heated walls may well be called "source" or "target".
+_NO_TAGS = ("mesh", "lam", *(name for name in OPTIONS if "-" in name))
+_NO_FIXED_TAGS = (*_NO_TAGS, "target", "source")
 _BUILT_IN_MESH = re.compile(r"[^./\\]{2,}:[^/\\]*")  # such as square:64, but not C:plate.msh
 _COMMENT = re.compile(rb"(?m)^([^\"'#\n]*(?:\"[^\"\\\n]*\"[^\"'#\n]*)*)#.*$")  # group 1 is what precedes it
 _UNQUOTED_START = re.compile(r"^[^\"'#\n]*", re.MULTILINE)
@@ -275,16 +352,26 @@ def _as_option(subject: str, name: str, value: Any) -> Any:
         if not isinstance(value, bool):
             raise InputError(subject, f"expected true or false, got {value!r}")
         return value
-    if name == "fixed" and isinstance(value, dict):
-        for key in value:
-            if key.lower() in _NO_TAGS:
-                raise InputError(subject, f"holds the key {key!r}; put the [fixed] table last in the file")
-        return [f"{tags}={', '.join(_as_texts(subject, datum))}" for tags, datum in value.items()]
+    if name in _BY_PART and isinstance(value, dict):
+        return _entries_of_table(subject, name, value)
+    if option.metavar == BY_REGION:
+        texts = _as_texts(subject, value)
+        return texts if any(map(_names_a_region, texts)) else [", ".join(texts)]  # the latter is a vector
     if option.repeatable:
         return _as_texts(subject, value)
     if name in _MAY_BE_LISTS:
         return ", ".join(_as_texts(subject, value))
     return _as_text(subject, value)
+
+
+def _entries_of_table(subject: str, name: str, table: dict[str, Any]) -> list[str]:
+    no_tags = _NO_FIXED_TAGS if name == "fixed" else _NO_TAGS
+    for key in table:
+        if key.lower().replace("_", "-") in no_tags:
+            raise InputError(subject, f"holds the key {key!r}; put the [{name}] table last in the file")
+    if not table and OPTIONS[name].metavar == BY_REGION:
+        raise InputError(subject, "names no region")
+    return [f"{tags}={', '.join(_as_texts(subject, datum))}" for tags, datum in table.items()]
 
 
 def _as_texts(subject: str, value: object) -> list[str]:

@@ -10,7 +10,7 @@ import math
 import operator
 import re
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -20,7 +20,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..errors import InputError, suggestion
-from ..fem.data import Datum, with_shape
+from ..fem.data import Datum, shape_of, with_shape
 from ..fem.workarounds import Parameter
 from .meshes.reading import read_field
 
@@ -31,7 +31,12 @@ MAX_POWER = 1000
 
 
 def parse_expression(
-    subject: str, text: str, mesh: fd.MeshGeometry, vector: bool = False, state: Expr | None = None
+    subject: str,
+    text: str,
+    mesh: fd.MeshGeometry,
+    vector: bool = False,
+    state: Expr | None = None,
+    normal: bool = False,
 ) -> Datum:
     """Translate a formula in x, y, z, r, theta and the mesh file's fields.
 
@@ -41,6 +46,7 @@ def parse_expression(
         mesh: it gives the coordinates and the fields.
         vector: whether commas may part the components of a vector.
         state: what the name u stands for, if the formula may hold it.
+        normal: whether it may hold nx, ny and nz, the components of the normal into the domain.
 
     Raises:
         InputError: with the place of the mistake.
@@ -54,10 +60,33 @@ def parse_expression(
             if not may_be_a_formula:
                 raise
     syntax = _Syntax(subject, text)
-    translator = _Translator(syntax, mesh, state)
+    translator = _Translator(syntax, mesh, state, normal)
     if vector and isinstance(syntax.tree, ast.Tuple):
         return translator.vector(syntax.tree)
-    return translator.number(syntax.tree, depth=0)
+    value = translator.number(syntax.tree, depth=0)
+    if vector and mesh.geometric_dimension == 1 and not shape_of(value):
+        return ufl.as_vector([_operand(value)])
+    return value
+
+
+def parse_list(
+    subject: str, text: str, mesh: fd.MeshGeometry, lengths: Collection[int], expected: str
+) -> tuple[Datum, ...]:
+    """Translate formulas between commas, which are not the components of a vector.
+
+    Args:
+        subject, text, mesh: as in `parse_expression`.
+        lengths: how many there may be.
+        expected: what they stand for, for the message about another number of them.
+    """
+    syntax = _Syntax(subject, text)
+    entries = syntax.tree.elts if isinstance(syntax.tree, ast.Tuple) else [syntax.tree]
+    if len(entries) > max(lengths):
+        syntax.reject_decimal_comma(syntax.tree, f", or give just {expected}")
+    if len(entries) not in lengths:
+        raise InputError(subject, f"expected {expected}, got {len(entries)} value(s) in {text.strip()!r}")
+    translator = _Translator(syntax, mesh, state=None, normal=False)
+    return tuple(translator.number(entry, depth=0) for entry in entries)
 
 
 def _field(subject: str, mesh: fd.MeshGeometry, name: str) -> fd.Function:
@@ -285,6 +314,7 @@ FUNCTIONS = {
 FUNCTIONS |= {f"arc{name}": FUNCTIONS[f"a{name}"] for name in ("sin", "cos", "tan", "tan2")}
 FUNCTIONS |= {"ln": FUNCTIONS["log"], "conditional": FUNCTIONS["where"]}
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf, "infinity": math.inf}
+_NORMAL = ("nx", "ny", "nz")
 
 
 # From the tree to a datum
@@ -293,7 +323,7 @@ CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf, "infinity": math.inf}
 class _Translator:
     """Walks the tree. `depth` is how deep a node will lie in the UFL expression."""
 
-    def __init__(self, syntax: _Syntax, mesh: fd.MeshGeometry, state: Expr | None) -> None:
+    def __init__(self, syntax: _Syntax, mesh: fd.MeshGeometry, state: Expr | None, normal: bool) -> None:
         self._syntax = syntax
         self._mesh = mesh
         self._has_vector_field = False
@@ -301,8 +331,11 @@ class _Translator:
         self._names = dict(zip("xyz", position, strict=False)) | CONSTANTS
         if state is not None:
             self._names["u"] = state
+        if normal:
+            self._names |= dict(zip(_NORMAL, -ufl.FacetNormal(mesh), strict=False))
         self._names["r"] = ufl.sqrt(sum(coordinate**2 for coordinate in position))
-        self._names["theta"] = ufl.atan2(position[1], position[0])
+        if mesh.geometric_dimension > 1:
+            self._names["theta"] = ufl.atan2(position[1], position[0])
 
     def number(self, node: ast.expr, depth: int) -> Datum:
         """The node's value, with a condition as 0 or 1."""
@@ -392,8 +425,10 @@ class _Translator:
         name = word.lower()
         if name == "u":
             return "the state u can stand in the reaction only"
-        if name == "z":
-            return "z does not exist on a 2D mesh"
+        if name in _NORMAL and "nx" not in self._names:
+            return f"{name}, a component of the normal, can stand in the shape of an actuator only"
+        if name in ("y", "z", "theta", *_NORMAL):
+            return f"{name} does not exist on a {self._mesh.geometric_dimension}D mesh"
         if name in FUNCTIONS:
             return f"a function needs brackets; write {name}(...)"
         if set(name) <= set("xyz"):

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from tabulate import tabulate
 
@@ -30,6 +31,18 @@ def figure_rows(figures: Mapping[str, object], prefix: str = "") -> Iterator[lis
             yield from figure_rows(value, f"{prefix}{name}.")
         else:
             yield [prefix + name, shown(prefix + name, value)]
+
+
+def with_named_amplitudes(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """A solution's figures, with one such as amplitudes.left in place of the two lists about actuators."""
+    named = {}
+    for key, value in figures.items():
+        if key == "amplitudes":
+            for actuator, amplitude in zip(figures["actuators"], value, strict=True):
+                named[f"amplitudes.{actuator}"] = amplitude
+        elif key != "actuators":
+            named[key] = value
+    return named
 
 
 def table(rows: Iterable[Sequence[str]], headers: Sequence[str] = ()) -> str:

@@ -14,13 +14,14 @@ def test_the_flow_without_control_is_poiseuilles(cli, tmp_path):
     """u = 4y(1 − y) and p = 8(1 − x), so each wall has the drag 4."""
     printed = cli(f"{CHANNEL} --json --out", tmp_path).json
     solution = dbc.load(tmp_path / "solution.h5")
-    assert list(printed) == [*solution.summary(), "forces", "uncontrolled"]
+    assert list(printed) == [*solution.summary(), "forces", "total_forces", "uncontrolled"]
     assert printed["uncontrolled"]["cost"] == pytest.approx(8 / 3)
     expected = {"left": [-8, 0], "right": [0, 0], "bottom": [4, -4], "top": [4, 4]}
     assert list(printed["forces"]) == list(printed["uncontrolled"]["forces"]) == list(expected)
     for part, force in expected.items():
         assert printed["uncontrolled"]["forces"][part] == pytest.approx(force, abs=1e-10)
         assert printed["forces"][part] == pytest.approx(solution.force(part), abs=1e-10)
+        assert printed["total_forces"][part] == pytest.approx(solution.force(part, total=True), abs=1e-10)
     assert printed.items() <= json.loads((tmp_path / "summary.json").read_text()).items()
 
     rows = dict(line.split(maxsplit=1) for line in cli(CHANNEL).out.splitlines())

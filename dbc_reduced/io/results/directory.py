@@ -6,10 +6,10 @@ import json
 import os
 import platform
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,9 +18,9 @@ from ...fem.parallel import failing_together, on_root
 from ...fem.progress import announce
 from ...fem.sensors import Readings
 from ...problem import Problem
-from ...solution import Solution, details_of
+from ...solution import ActuatorDetails, Solution, details_of
 from ..atomic import staged
-from ..report import as_json
+from ..report import as_json, shown, with_named_amplitudes
 from ..saved.checkpoint import write_checkpoint
 from .samples import Samples, sample
 from .vtu import write_facets_vtu, write_vtu
@@ -39,8 +39,13 @@ USUAL_NAMES = (
     "state.png",
     "summary.json",
 )
+CORNER = "corner_"  # it starts the names of the files about the corner of a sweep's L-curve
+CORNER_NAMES = ("corner_control.csv", "corner_control.png", "corner_solution.h5", "corner_state.png")
 FURTHER_NAMES = (  # of the files that only some runs write
+    *CORNER_NAMES,
+    "corner_amplitudes.csv",
     "adaptation.png",
+    "amplitudes.csv",
     "control.vtu",
     "lcurve.png",
     "pressure.png",
@@ -53,12 +58,24 @@ _CHECKSUMS_KEY = "further_files"  # in summary.json
 _PACKAGES = ("dbc-reduced", "firedrake", "pyadjoint-ad", "petsc4py", "scipy", "numpy", "meshio", "matplotlib")
 
 
+Draw = Callable[[Samples], Mapping[str, "Figure"]]
+
+
+@dataclass(frozen=True)
+class Corner:
+    """The solution at the corner of an L-curve, and what draws its pictures."""
+
+    solution: Solution
+    draw: Draw
+
+
 def write_results(
     folder: Path,
     solution: Solution,
     summary: Mapping[str, object],
-    draw: Callable[[Samples], Mapping[str, "Figure"]],
+    draw: Draw,
     spared: Collection[Path] = (),
+    corner: Corner | None = None,
 ) -> None:
     """Write all files of one solution, or none. The further files of the folder's last run go.
 
@@ -66,12 +83,16 @@ def write_results(
         summary: the figures of the run that ends with this solution.
         draw: gives the pictures, by name. Only rank 0 calls it.
         spared: files that must be neither replaced nor removed.
+        corner: of a sweep. Its main files go beside the others.
     """
     comm = solution.state.function_space().mesh().comm
     samples = sample(solution)
+    corner_samples = None if corner is None else sample(corner.solution)
     with staged(folder, comm, obsolete=on_root(comm, lambda: _leftovers(folder))) as scratch:
         announce("writing solution.h5")
         write_checkpoint(solution, scratch / "solution.h5")
+        if corner is not None:
+            write_checkpoint(corner.solution, scratch / f"{CORNER}solution.h5")
         with failing_together(comm):
             if samples is not None:
                 announce("writing the tables and fields.vtu")
@@ -79,22 +100,38 @@ def write_results(
                 announce("writing the pictures")
                 for name, figure in draw(samples).items():
                     figure.savefig(scratch / f"{name}.png")
+                if corner is not None and corner_samples is not None:
+                    _write_corner(scratch, corner, corner_samples)
                 _write_summary(scratch, summary)
                 _require_inputs_spared(spared, folder, os.listdir(scratch))
 
 
 def _write_numbers(folder: Path, solution: Solution, samples: Samples, summary: Mapping[str, object]) -> None:
     _write_rows(folder / "history.csv", [asdict(entry) for entry in solution.history])
-    _write_columns(folder / "control.csv", control_columns(samples))
+    _write_control(folder, "", solution, samples)
     readings = details_of(solution).readings
     if readings is not None:
         _write_columns(folder / "sensors.csv", sensor_columns(readings))
     steps = summary.get("steps")
     if isinstance(steps, list):
-        _write_rows(folder / "steps.csv", steps)
+        _write_rows(folder / "steps.csv", [_row_of_step(step) for step in steps])
     write_vtu(folder / "fields.vtu", samples)
     if samples.traces:
         write_facets_vtu(folder / "control.vtu", samples)
+
+
+def _write_control(folder: Path, prefix: str, solution: Solution, samples: Samples) -> None:
+    _write_columns(folder / f"{prefix}control.csv", control_columns(samples))
+    actuators = details_of(solution).control.actuators
+    if actuators is not None and solution.amplitudes is not None:
+        _write_columns(folder / f"{prefix}amplitudes.csv", amplitude_columns(solution.amplitudes, actuators))
+
+
+def _write_corner(folder: Path, corner: Corner, samples: Samples) -> None:
+    _write_control(folder, CORNER, corner.solution, samples)
+    pictures = corner.draw(samples)
+    for name in ("control", "state"):
+        pictures[name].savefig(folder / f"{CORNER}{name}.png")
 
 
 def _write_summary(folder: Path, summary: Mapping[str, object]) -> None:
@@ -106,9 +143,15 @@ def _write_summary(folder: Path, summary: Mapping[str, object]) -> None:
 # The files that must be spared
 
 
-def names_for(problem: Problem, picture_of_series: str | None) -> list[str]:
+def names_for(problem: Problem, picture_of_series: str | None, may_have_corner: bool) -> list[str]:
     """The files that a run will write. A sweep or an adaptation has a picture of its series, by that name."""
     names = list(USUAL_NAMES)
+    if may_have_corner:
+        names += CORNER_NAMES
+    if problem.actuators is not None:
+        names.append("amplitudes.csv")
+        if may_have_corner:
+            names.append(f"{CORNER}amplitudes.csv")
     if problem.equation in ("stokes", "navier-stokes"):
         names.append("pressure.png")
     if problem.state_lower is not None or problem.state_upper is not None:
@@ -223,6 +266,22 @@ def control_columns(samples: Samples) -> Columns:
             for component, column in samples.components(values).items():
                 columns[f"{name}_{component}" if component else name] = column
     return columns | {name: column[first] for name, column in along_loops.items()}
+
+
+def amplitude_columns(amplitudes: np.ndarray, actuators: ActuatorDetails) -> Columns:
+    """One row for each actuator, in the order in which they were given."""
+    return {
+        "actuator": np.array(actuators.names),
+        "amplitude": amplitudes,
+        "lower": actuators.lower,
+        "upper": actuators.upper,
+    }
+
+
+def _row_of_step(figures: Mapping[str, Any]) -> dict[str, object]:
+    """A cell holds one number, or text such as the list of the controlled parts."""
+    row = with_named_amplitudes(figures)
+    return {name: shown(name, value) if isinstance(value, list) else value for name, value in row.items()}
 
 
 def sensor_columns(readings: Readings) -> Columns:
