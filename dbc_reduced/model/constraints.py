@@ -206,13 +206,15 @@ def flux_constraints(
 def zero_net_flux(
     equation: Equation, prolongation: SparseMap, lower: np.ndarray, upper: np.ndarray
 ) -> FluxConstraint | None:
-    """Return the condition ∫ g·n = 0 over the controlled facets, or None if it holds by itself.
+    """Return the condition ∫ g·n = 0, or None if it holds by itself.
 
+    g is zero at all other nodes, and the integral covers the whole boundary. So a control node at the edge
+    of an outflow also counts with what its basis function carries through the next facet there.
     In a closed part of the domain the control's flux is already given: it balances that of the fixed values.
     """
     boundary = equation.boundary
     normal_part = ufl.dot(fd.TestFunction(boundary.space), ufl.FacetNormal(equation.mesh))
-    row = flat(fd.assemble(boundary.controlled * normal_part * equation.rules.ds))
+    row = flat(fd.assemble(normal_part * equation.rules.ds))
     offset = 0.0
     for mode in equation.nullspace:
         row = np.where(mode.row != 0, 0, row)
