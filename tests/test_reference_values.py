@@ -14,8 +14,17 @@ def solve(cli, name, solver, folder):
     return cli(f"solve --json {solver}", *arguments(CASES[name]["options"], folder))
 
 
+def require_success(run, name):
+    """Fixed values without a reference may draw one warning."""
+    assert run.status == 0 and run.json["converged"]
+    options = CASES[name]["options"]
+    if run.err:
+        assert "fixed" in options and "reference" not in options, run.err
+        assert run.err.count("\n") == 1 and "set --reference fixed" in run.err
+
+
 def require_six_digits(run, name):
-    assert (run.status, run.err) == (0, "") and run.json["converged"]
+    require_success(run, name)
     for key, value in CASES[name]["expected"].items():
         assert run.json[key] == pytest.approx(value, rel=1e-6, abs=1e-14 if key in NODAL else 0), key
 
@@ -36,7 +45,7 @@ def test_the_other_equations(cli, tmp_path, name, solver):
 def test_the_default_tolerance_keeps_its_promise(cli, tmp_path, name):
     """It is relative to the whole field, so a nodal value near zero has fewer digits of its own."""
     run = solve(cli, name, "", tmp_path)
-    assert (run.status, run.err) == (0, "") and run.json["converged"]
+    require_success(run, name)
     expected = CASES[name]["expected"]
     size = max(-expected["control_min"], expected["control_max"])
     for key, value in expected.items():
