@@ -1,7 +1,7 @@
 """Convergence to manufactured optimal states, with advection, reaction and an equation of your own."""
 
 from common import converged, dbc, guide, options, panels, report, save, study_rows
-from known_optima import EQUATIONS, manufactured, optimum
+from common.known_optima import EQUATIONS, manufactured, optimum
 
 chosen = options(__doc__)
 meshes = [dbc.read_mesh(f"square:{n}") for n in ((4, 8) if chosen.quick else (4, 8, 16, 32))]

@@ -25,10 +25,11 @@ EXPERIMENTS = [
     "sensor_recovery",
     "example_pictures",
 ]
+WITHOUT_LAM = ["preconditioner_constants"]  # they cover a range of their own
 
-options(__doc__)
+chosen = options(__doc__)
+but_lam = ["--out", str(chosen.out), *(["--quick"] if chosen.quick else [])]
+runs = dict.fromkeys(EXPERIMENTS, ARGUMENTS) | dict.fromkeys(WITHOUT_LAM, but_lam)
 folder = Path(__file__).parent
-failed = [
-    name for name in EXPERIMENTS if subprocess.call([sys.executable, folder / f"{name}.py", *ARGUMENTS])
-]
+failed = [name for name in runs if subprocess.call([sys.executable, folder / f"{name}.py", *runs[name]])]
 raise SystemExit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -1,7 +1,7 @@
 """Drag, lift and pressure difference of the uncontrolled flow past a cylinder, against the benchmark's."""
 
 from common import converged, dbc, options, panels, report, save
-from cylinder_benchmark import REFERENCE, channel, figures, uncontrolled
+from common.cylinder_benchmark import REFERENCE, channel, figures, uncontrolled
 
 chosen = options(__doc__)  # without a control, λ plays no part
 rows = []

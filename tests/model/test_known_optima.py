@@ -9,8 +9,8 @@ from helpers import ROOT, mesh_named
 
 import dbc_reduced as dbc
 
-KNOWN = runpy.run_path(ROOT / "experiments/known_optima.py")
-CYLINDER = runpy.run_path(ROOT / "experiments/cylinder_benchmark.py")
+KNOWN = runpy.run_path(ROOT / "experiments/common/known_optima.py")
+CYLINDER = runpy.run_path(ROOT / "experiments/common/cylinder_benchmark.py")
 
 
 @pytest.mark.parametrize(
