@@ -30,6 +30,7 @@ class Shape:
         return np.array([np.bincount(p, minlength=self.vertices) / len(p) for p in parents[:count]])
 
 
+INTERVAL = Shape("line", 1, 2, _corners("0 1"), _corners("01"), _corners("01"))
 TRIANGLE = Shape("triangle", 2, 3, _corners("01 12 20"), _corners("012"), _corners("01 12 20"))
 QUADRILATERAL = Shape(
     "quad", 2, 4, _corners("01 12 23 30"), _corners("013 120 231 302"), _corners("01 12 23 30 0123")
@@ -45,7 +46,7 @@ HEXAHEDRON = Shape(
     _corners("0134 1205 2316 3027 4750 5461 6572 7643"),
     _corners("01 12 23 30 45 56 67 74 04 15 26 37 0473 1265 0154 3762 0321 4567 01234567"),
 )
-SHAPES = {
+SHAPES = {  # of the cells that are read from files
     "triangle": TRIANGLE,
     "triangle6": TRIANGLE,
     "quad": QUADRILATERAL,

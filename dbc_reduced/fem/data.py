@@ -101,11 +101,14 @@ def is_plain_zero(datum: Datum) -> bool:
 def with_shape(subject: str, datum: Datum, shape: Shape, for_each: bool = False) -> Datum:
     """Return the datum if it fits the shape, and raise an `InputError` about `subject` if not.
 
-    A plain 0 fits any shape. With `for_each` any scalar does, and stands for each component.
+    A plain 0 fits any shape. With `for_each` any scalar does, and stands for each component. A scalar
+    also stands for a vector of one component, such as a velocity in 1D.
     """
     own = shape_of(datum)
     if own == shape or is_plain_zero(datum) or (for_each and own == ()):
         return datum
+    if own == () and shape == (1,):
+        return ufl.as_vector([as_expression(datum)])
     given = f"has {own[0]} components" if own else "is a scalar"
     wanted = f"a vector of {shape[0]} components" if shape else "scalar"
     raise InputError(subject, f"must be {wanted}, but {given}")

@@ -16,6 +16,7 @@ from ..errors import InputError, is_out_of_memory
 from .parallel import global_count
 from .spaces import boundary_nodes, scalar_space
 
+LINEAR_1D = 9  # with it, the estimate meets the 1,100 bytes per cell that Poisson took on interval:400000
 MOST_CELLS = 2**31 // 16  # PETSc numbers the cells, faces, edges and vertices with 32 bits
 
 # The values of INFOG(1) for an allocation that failed: of real or integer space in the analysis (−5, −7),
@@ -39,10 +40,11 @@ class Footprint:
     """The peak memory of a solve for N unknowns of the state, beside that of the mesh.
 
     The factors' share is that of nested dissection on a grid that is n unknowns wide: N log n in 2D, and N n
-    in 3D. The coefficients are in bytes, fitted to the peaks that docs/guide/install.md lists.
+    in 3D. In 1D they have no fill. The coefficients are in bytes, fitted to the peaks that
+    docs/guide/install.md lists.
 
     Attributes:
-        fill_2d: In 2D, the memory is fill_2d · N log₂(n²).
+        fill_2d: In 2D, the memory is fill_2d · N log₂(n²). In 1D it is fill_2d · N · `LINEAR_1D`.
         linear_3d, fill_3d: In 3D, it is (linear_3d · degree + fill_3d · n) N.
     """
 
@@ -52,13 +54,15 @@ class Footprint:
 
     def bytes_for(self, unknowns: float, dimension: int, degree: int, slenderness: float = 1.0) -> float:
         """Return the estimate. The domain is narrower than a square or cube by the factor `slenderness`."""
+        if dimension == 1:
+            return LINEAR_1D * self.fill_2d * unknowns
         width = max(unknowns ** (1 / dimension) / slenderness, 1)
         if dimension == 2:
             return self.fill_2d * unknowns * math.log2(width**2)
         return (self.linear_3d * degree + self.fill_3d * width) * unknowns
 
 
-BYTES_PER_CELL = {1: 250, 2: 450, 3: 760}  # of the mesh alone, by dimension
+BYTES_PER_CELL = {1: 200, 2: 450, 3: 760}  # of the mesh alone, by dimension
 # Poisson's equation by the reduced method, which in 3D takes multigrid. No problem needs less.
 LEAST_FOOTPRINT = Footprint(fill_2d=100, linear_3d=1500, fill_3d=0)
 

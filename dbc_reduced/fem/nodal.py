@@ -20,7 +20,7 @@ from ..errors import InputError
 from .algebra import flat, owned_size
 from .data import Datum, as_expression
 from .parallel import global_count
-from .spaces import cellwise_space, facet_nodes, is_continuous, node_coordinates, scalar_space, share_maximum
+from .spaces import cellwise_space, facet_nodes, is_continuous, node_points, scalar_space, share_maximum
 
 # Values at the nodes
 
@@ -207,7 +207,7 @@ def place(point: np.ndarray | list[float]) -> str:
 
 def first_place(space: WithGeometry, nodes: np.ndarray) -> str:
     """Return the place of the masked node that is first by its coordinates, and so on any partition."""
-    points = node_coordinates(space).dat.data_ro[nodes]
+    points = node_points(space)[nodes]
     first_here = points[np.lexsort(points.T[::-1])[:1]]
     candidates = np.concatenate(space.mesh().comm.allgather(first_here))
     return place(min(candidates.tolist()))

@@ -13,8 +13,8 @@ from ..errors import InputError
 from .algebra import from_rows, owned_size
 from .cells import point_tree
 from .nodal import place
-from .parallel import global_count
-from .spaces import basis_at, facet_nodes, scalar_space
+from .parallel import global_count, global_max
+from .spaces import basis_at, cell_points, facet_nodes, scalar_space
 
 REACH = 0.5  # in cells: how far outside the mesh a sensor is looked for
 ON_FACET = 1e-9  # in cells: what rounding leaves of the distance of a point on a facet
@@ -120,9 +120,8 @@ def _reject_outsiders(mesh: fd.MeshGeometry, sensors: Sensors, located: _Located
     accepted = ~outside
     if global_count(mesh.comm, outside):
         scalars = scalar_space(mesh.coordinates.function_space())
-        cell_nodes = scalars.cell_node_map().values_with_halo[located.cells[outside]]
-        cell_points = mesh.coordinates.dat.data_ro_with_halos[cell_nodes]
-        on_boundary = np.einsum("pn,pnd->pd", basis_at(scalars, clipped[outside]), cell_points)
+        of_cells = cell_points(mesh)[located.cells[outside]]
+        on_boundary = np.einsum("pn,pnd->pd", basis_at(scalars, clipped[outside]), of_cells)
         distances = np.linalg.norm(sensors.points[located.sensors[outside]] - on_boundary, axis=1)
         accepted[outside] = distances <= _allowed_gaps(mesh, on_boundary)
     found = np.concatenate(mesh.comm.allgather(located.sensors[accepted]))
@@ -141,8 +140,12 @@ def _allowed_gaps(mesh: fd.MeshGeometry, points: np.ndarray) -> np.ndarray:
     """Return how far outside the mesh a sensor may lie, beside each of these points of its boundary.
 
     A chord h of a curve that turns by θ along it leaves a gap of hθ/8. Twice that is allowed, and the
-    rounding of the sensor's coordinates, up to h/4.
+    rounding of the sensor's coordinates, up to h/4. In 1D only the rounding counts, since `REACH`
+    keeps the sensor near.
     """
+    if mesh.geometric_dimension == 1:
+        x = mesh.coordinates.dat.data_ro
+        return np.full(len(points), ROUNDING * (global_max(mesh.comm, x) + global_max(mesh.comm, -x)))
     vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates)
     owned = facet_nodes(fd.FunctionSpace(mesh, "CG", 1))[: mesh.exterior_facets.set.size]
     facets = np.concatenate(mesh.comm.allgather(vertices.dat.data_ro_with_halos[owned]))

@@ -22,14 +22,13 @@ def geometry_degree(mesh: fd.MeshGeometry) -> int:
 
 
 def is_affine(mesh: fd.MeshGeometry) -> bool:
-    """Return whether the cells are straight triangles or tetrahedra."""
+    """Return whether the cells are straight intervals, triangles or tetrahedra."""
     return bool(mesh.ufl_cell().is_simplex and geometry_degree(mesh) == 1)
 
 
 def cell_diameters(mesh: fd.MeshGeometry) -> fd.Function:
     """Return the largest distance between two nodes of each cell. UFL's own does not take curved cells."""
-    coordinates = mesh.coordinates
-    points = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+    points = cell_points(mesh)[: mesh.cell_set.size]
     pairs = combinations(range(points.shape[1]), 2)
     distances = [np.linalg.norm(points[:, i] - points[:, j], axis=1) for i, j in pairs]
     diameters = fd.Function(cellwise_space(mesh))
@@ -82,6 +81,17 @@ def node_coordinates(space: WithGeometry) -> fd.Function:
     if mesh.coordinates.ufl_element() == vectors.ufl_element():
         return mesh.coordinates
     return fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
+
+
+def node_points(space: WithGeometry) -> np.ndarray:
+    """Return a row of coordinates for each owned node. Firedrake's own array has no second axis in 1D."""
+    return node_coordinates(space).dat.data_ro.reshape(-1, space.mesh().geometric_dimension)
+
+
+def cell_points(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Return the coordinates of the nodes of each cell, those of the halo included."""
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return points[mesh.coordinates.cell_node_map().values_with_halo]
 
 
 def reference_nodes(space: WithGeometry) -> np.ndarray:
