@@ -14,7 +14,7 @@ from ..fem.algebra import dot, owned_size, padded
 from ..fem.data import with_shape
 from ..fem.nodal import finite_at_nodes
 from ..fem.parallel import global_max
-from ..fem.spaces import node_coordinates
+from ..fem.spaces import node_points
 from .actuators import ActuatorControl
 from .constraints import StateBounds
 from .control import Control, DirectedControl, NodalControl
@@ -145,7 +145,7 @@ def _curvatures(term: Term, space: WithGeometry, size: int) -> list[float]:
 def _ramp_and_constant(space: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The ramp rises from −2 to 2 along the diagonal, so that both have a mean square of about 1."""
     comm = space.mesh().comm
-    position = np.repeat(node_coordinates(space).dat.data_ro.sum(axis=1), space.block_size)
+    position = np.repeat(node_points(space).sum(axis=1), space.block_size)
     low = -global_max(comm, -position)
     high = global_max(comm, position)
     ramp = 4 * (position - (low + high) / 2) / ((high - low) or 1)
