@@ -59,7 +59,7 @@ class RaviartThomas(WeaklyImposed):
 
     def __init__(self, problem: "Problem") -> None:
         mesh = problem.mesh
-        if not is_affine(mesh):
+        if not is_affine(mesh) or mesh.geometric_dimension == 1:
             raise InputError("discretisation", "raviart-thomas needs straight triangles or tetrahedra")
         space = fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "RT", 1)
         super().__init__(problem, space, fd.FunctionSpace(mesh, "HDiv Trace", 0))
