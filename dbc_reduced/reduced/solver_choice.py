@@ -1,5 +1,6 @@
 """Which PETSc solver takes a matrix, and how the matrix is prepared for it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ Options = Mapping[str, object]
 
 NEGLIGIBLE = 4e-15  # of the diagonal; what rounding leaves of a zero
 # Up to these numbers of unknowns, by dimension, Cholesky's cheap solves repay its set-up and memory.
-DIRECT_LIMIT = {2: 8_000_000, 3: 40_000}
+DIRECT_LIMIT = {1: math.inf, 2: 8_000_000, 3: 40_000}
 RESCUE_LIMIT = 300_000  # up to here it still takes over from a multigrid that converges slowly
 FEW_RANKS = 8  # MUMPS solves so slowly that up to here one rank does better alone
 UMFPACK_LIMIT = 8_000_000  # matrix entries; it counts its memory in 32 bits
@@ -46,7 +47,7 @@ class SolverChoice:
         return {"ksp_type": "cg" if self.definite else "gmres"} | overrides
 
     def _default(self, matrix: PETSc.Mat, direct: bool, alone: bool) -> dict[str, object]:
-        ranks, flat = matrix.comm.size, self.dimension == 2
+        ranks, flat = matrix.comm.size, self.dimension <= 2
         if self.definite:
             if matrix.getSize()[0] > DIRECT_LIMIT[self.dimension] and not direct:
                 return dict(MULTIGRID)
