@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, warn_user
 from ..fem.sensors import Sensors
 from .tables import (
-    NEEDED,
     SAMPLE_ROWS,
     Doubt,
+    Names,
     Record,
     Table,
     TableError,
     file_table,
     find_columns,
+    needed_columns,
     normalised,
     numbers_in,
     quoted,
@@ -34,25 +35,26 @@ def read_sensors(source: str | os.PathLike[str] | ArrayLike | Sensors, dimension
     """Read and check the sensors. It may warn, so under MPI call it inside `on_root`.
 
     Args:
-        source: a path, columns with names, rows (x, y, [z,] value, [weight]), or `Sensors`.
+        source: a path, columns with names, rows (x, [y, [z,]] value, [weight]), or `Sensors`.
         dimension: that of the mesh.
 
     Raises:
         InputError: with the row and the cause of the first fault.
     """
     origin = ""
+    needed = needed_columns(dimension)
     try:
         if isinstance(source, Sensors):
             origin = source.origin
             return _sensors_of(_table_of(source), dimension, origin)
         if isinstance(source, str | os.PathLike):
             origin = os.fspath(source)
-            table = file_table(Path(os.path.expanduser(origin)))
+            table = file_table(Path(os.path.expanduser(origin)), needed)
         else:
             table = _array_table(source, dimension)
         doubts = [*table.doubts, *_check_summary_labels(table)]
         sensors = _sensors_of(table, dimension, origin)
-        doubts += _check_fill_values(sensors) + _check_mean_rows(table)
+        doubts += _check_fill_values(sensors) + _check_mean_rows(table, needed)
     except TableError as error:
         raise InputError("measurements", _located(error.cause, origin, error.row)) from None
     for doubt in doubts:
@@ -84,8 +86,9 @@ def _sensors_of(table: Table, dimension: int, origin: str) -> Sensors:
 
     if len(table.rows) == 0:
         raise TableError("there are no sensors in it")
-    if dimension == 3 and "z" not in columns:
-        raise TableError("there is no column z, and the mesh is 3D")
+    for axis in "xyz"[:dimension]:
+        if axis not in columns:
+            raise TableError(f"there is no column {axis}, and the mesh is {dimension}D")
     for name, numbers in columns.items():
         reject(name, np.isnan(numbers), "is missing or NaN; fill it in, or delete the row")
         reject(name, np.isinf(numbers), "is infinite")
@@ -95,9 +98,11 @@ def _sensors_of(table: Table, dimension: int, origin: str) -> Sensors:
             "is {:g}, whose square overflows; delete the row if it is no reading",
         )
     points = np.column_stack([columns[name] for name in "xyz"[:dimension]])
-    if dimension == 2 and "z" in columns:
-        off_plane = abs(columns["z"]) > 1e-12 * abs(points).max()
-        reject("z", off_plane, "is {:g}, but the mesh is 2D; delete the column if the sensors lie in it")
+    for axis in "xyz"[dimension:]:
+        if axis in columns:
+            off_mesh = abs(columns[axis]) > 1e-12 * abs(points).max()
+            cause = f"is {{:g}}, but the mesh is {dimension}D; delete the column if the sensors lie in it"
+            reject(axis, off_mesh, cause)
     weights = columns.get("weight", np.ones(len(table.rows)))
     reject("weight", weights < 0, "is {:g}, and must not be negative")
     reject("weight", _is_overload(weights), "is {:g}, an instrument's mark for an overload")
@@ -117,12 +122,13 @@ def _and_others(faulty: np.ndarray) -> str:
 
 
 def _array_table(source: Any, dimension: int) -> Table:
+    needed = needed_columns(dimension)
     keys = _column_keys(source)
     if keys is not None:
-        return _named_table({key: source[key] for key in keys}, _row_names(source))
+        return _named_table({key: source[key] for key in keys}, _row_names(source), needed)
     array = _rows_of(source, dimension)
     if array.ndim == 1 and all(isinstance(row, Mapping) and row.keys() == array[0].keys() for row in array):
-        return _named_table({key: [row[key] for row in array] for key in array[0]}, [])
+        return _named_table({key: [row[key] for row in array] for key in array[0]}, [], needed)
     columns = _by_position(array, dimension)
     rows = np.arange(1, len(columns["x"]) + 1)
     texts = [(name,) for name in _row_names(source)]
@@ -145,11 +151,11 @@ def _row_names(source: Any) -> list[str]:
     return list(map(str, index)) if isinstance(index, Iterable) else []
 
 
-def _named_table(source: Mapping[Any, Any], row_names: list[str]) -> Table:
+def _named_table(source: Mapping[Any, Any], row_names: list[str], needed: Names) -> Table:
     labels = list(map(str, source))
     arrays = list(map(_as_array, source.values()))
     beginnings = [list(map(str, array[:SAMPLE_ROWS])) for array in arrays]
-    places = find_columns(labels, list(zip(*beginnings, strict=False)))
+    places = find_columns(labels, list(zip(*beginnings, strict=False)), needed)
     columns = {name: arrays[place] for name, place in places.items()}
     shape = columns["x"].shape
     if len(shape) != 1 or any(column.shape != shape for column in columns.values()):
@@ -370,21 +376,20 @@ def _first_among(cells: Record, labels: set[str]) -> str | None:
     return next((cell for cell in cells if cell in labels), None)
 
 
-def _check_mean_rows(table: Table) -> list[Doubt]:
-    """Doubt one of the last rows if its x, y and value are the means of the rows above, whatever its label.
+def _check_mean_rows(table: Table, needed: Names) -> list[Doubt]:
+    """Doubt one of the last rows if its place and value are the means of those above, whatever its label.
 
     The centre of a symmetric layout has the mean position too, and is left alone.
     """
-    numbers = np.array([table.columns[name] for name in NEEDED]).T  # by columns, along which it is summed
+    numbers = np.array([table.columns[name] for name in needed]).T  # by columns, along which it is summed
     for count in range(max(len(numbers) - _LAST_ROWS, _ENOUGH_OTHERS), len(numbers)):
         above = numbers[:count]
         mean = above.mean(axis=0)
         tolerance = _MEAN_ROUNDING * np.ptp(above, axis=0)
         off_centre = abs(mean - (above.min(axis=0) + above.max(axis=0)) / 2) > tolerance
         is_mean = (abs(numbers[count:] - mean) <= tolerance).all(axis=1)
-        if off_centre[:2].any() and tolerance[2] > 0 and is_mean.any():
+        if off_centre[:-1].any() and tolerance[-1] > 0 and is_mean.any():
             row = int(table.rows[count + is_mean.argmax()])
-            return [
-                Doubt("x, y and value are the means of the rows above; if it is no sensor, delete it", row)
-            ]
+            names = f"{', '.join(needed[:-1])} and value"
+            return [Doubt(f"{names} are the means of the rows above; if it is no sensor, delete it", row)]
     return []

@@ -30,6 +30,7 @@ LONGEST_LINE = 1_000_000  # characters
 LAST_HEADER_ROW = 10_000
 
 Record = tuple[str, ...]  # the cells of one row
+Names = tuple[str, ...]  # of columns
 
 
 class TableError(Exception):
@@ -54,7 +55,7 @@ class Table:
     """The numbers of a table, and the rest of it, which may show that they are not what they seem.
 
     Attributes:
-        columns: x, y, value, and perhaps z and weight. A missing number is NaN.
+        columns: the `needed_columns`, and perhaps further coordinates and weight. A missing number is NaN.
         rows: each sensor's line of the file, or row of the array, counted from 1.
         texts: for each sensor, cells that may hold its name or a note.
         doubts: those that arose while reading.
@@ -66,11 +67,11 @@ class Table:
     doubts: Sequence[Doubt] = ()
 
 
-def file_table(path: Path) -> Table:
-    """Read a table from a text file, or raise `TableError`."""
+def file_table(path: Path, needed: Names) -> Table:
+    """Read a table with the `needed_columns` from a text file, or raise `TableError`."""
     lines = _lines(path)
     try:
-        header = _find_header(lines)
+        header = _find_header(lines, needed)
         records, rows = _records(_without_comments(lines, header), header)
     except csv.Error as error:
         raise TableError(f"it is no table, or a quotation mark in it is never closed ({error})") from None
@@ -228,7 +229,6 @@ def _value_of(parts: re.Match[str]) -> float:
 
 # The names of columns
 
-NEEDED = ("x", "y", "value")
 _LONGEST_LABEL = 200  # no more characters are searched for words, since that takes quadratic time
 SAMPLE_ROWS = 100  # they tell a column of names from one of readings
 _LENGTH_UNIT = r"(?:[kdcmμun]?m|in|inch|ft|met(?:er|re)s?)"
@@ -268,6 +268,11 @@ class Heading:
     unit: str = ""
 
 
+def needed_columns(dimension: int) -> Names:
+    """The columns that make a row a header: coordinates, and then the value. A missing z is found later."""
+    return ("x", "value") if dimension == 1 else ("x", "y", "value")
+
+
 def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip().strip("\"'").strip()
 
@@ -289,12 +294,15 @@ def words_in(text: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", text.casefold())
 
 
-def find_columns(labels: Sequence[str], sample: Sequence[Record], row: int | None = None) -> dict[str, int]:
+def find_columns(
+    labels: Sequence[str], sample: Sequence[Record], needed: Names, row: int | None = None
+) -> dict[str, int]:
     """The place of each column that is read.
 
     Args:
         labels: the cells of the header.
         sample: the first rows below it.
+        needed: the `needed_columns`.
         row: the header's row, for messages.
     """
     places: dict[str, int] = {}
@@ -305,11 +313,11 @@ def find_columns(labels: Sequence[str], sample: Sequence[Record], row: int | Non
             raise TableError(f"{name} is ambiguous: the columns {both} both give it; rename one", row)
         if name:
             places[name] = place
-    if "x" in places and "y" in places and "value" not in places:
+    if set(needed) - set(places) == {"value"}:
         reading = _reading_place(labels, sample)
         if reading is not None:
             places["value"] = reading
-    missing = [name for name in NEEDED if name not in places]
+    missing = [name for name in needed if name not in places]
     if missing:
         found = ", ".join(quoted(label) for label in labels[:12] if label.strip())
         raise TableError(f"there is no column {' or '.join(missing)} among {found}; name one so", row)
@@ -388,7 +396,7 @@ def _require_one_unit(units: Iterable[str], row: int | None) -> None:
 
 _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r' *"?(#+|%|//|!|```)')  # the last fences a table that was pasted from Markdown
-_NAME_INSIDE = re.compile("|".join(NEEDED), re.IGNORECASE)
+_NAME_INSIDE = re.compile("x|y|value", re.IGNORECASE)
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)  # Excel's way to name the delimiter
 
 
@@ -400,11 +408,12 @@ class _Candidate:
     delimiter: str
     labels: Sequence[str]
     is_comment: bool
+    needed: Names
 
     @cached_property
     def names(self) -> set[str]:
         """Those of the needed names that it has."""
-        return {_heading(label).name for label in self.labels} & set(NEEDED)
+        return {_heading(label).name for label in self.labels} & set(self.needed)
 
     @property
     def merit(self) -> tuple[int, bool]:
@@ -417,6 +426,7 @@ class _Header:
     delimiter: str
     labels: Sequence[str]
     places: dict[str, int]
+    needed: Names
 
     @cached_property
     def headings(self) -> dict[int, Heading]:
@@ -428,12 +438,12 @@ class _Header:
         return max(count for count, label in enumerate(self.labels, 1) if label.strip())
 
     def reads_as_sensor(self, cells: Sequence[str]) -> bool:
-        places = [self.places[name] for name in NEEDED]
+        places = [self.places[name] for name in self.needed]
         return max(places) < len(cells) and all(_is_number(cells[place]) for place in places)
 
     def is_repeated_by(self, cells: Sequence[str]) -> bool:
         """Whether the row is a header too, as after a logger's restart, or in files that were joined."""
-        ours = {heading.name for heading in self.headings.values()} & set(NEEDED)
+        ours = {heading.name for heading in self.headings.values()} & set(self.needed)
         return ours <= {_heading(cell).name for cell in cells}
 
     def check_repetition(self, cells: Sequence[str], row: int) -> None:
@@ -469,23 +479,24 @@ def _labels_in(line: str, delimiter: str) -> list[str]:
     return _cells_in(line, delimiter)
 
 
-def _find_header(lines: Sequence[str]) -> _Header:
+def _find_header(lines: Sequence[str], needed: Names) -> _Header:
     top = lines[:LAST_HEADER_ROW]
-    best = _best_candidate(top, enough=set(NEEDED))
+    best = _best_candidate(top, needed, enough=set(needed))
     if best is None:
-        raise _no_header(lines)
-    if best.names == {"x", "y"}:  # no row names the value, so the readings may have another name
-        best = _best_candidate(top, enough=best.names) or best
+        raise _no_header(lines, needed)
+    if set(needed) - best.names == {"value"}:  # no row names it, so the readings may have another name
+        best = _best_candidate(top, needed, enough=best.names) or best
     below = [line for line in lines[best.row : best.row + SAMPLE_ROWS] if not _COMMENT.match(line)]
     sample = [tuple(_cells_in(line, best.delimiter)) for line in below]
-    header = _Header(best.row, best.delimiter, best.labels, find_columns(best.labels, sample, best.row))
+    places = find_columns(best.labels, sample, needed, best.row)
+    header = _Header(best.row, best.delimiter, best.labels, places, needed)
     for row, line in enumerate(lines[: header.row - 1], 1):
         if not _COMMENT.match(line) and header.reads_as_sensor(_cells_in(line, header.delimiter)):
             raise TableError(f"these numbers stand above the header, which is row {header.row}", row)
     return header
 
 
-def _best_candidate(lines: Sequence[str], enough: set[str]) -> _Candidate | None:
+def _best_candidate(lines: Sequence[str], needed: Names, enough: set[str]) -> _Candidate | None:
     """The row with most of the needed names. Of equals it is the last, unless that is a comment.
 
     The search ends at the first numbers below a row that has `enough` names.
@@ -498,7 +509,9 @@ def _best_candidate(lines: Sequence[str], enough: set[str]) -> _Candidate | None
             continue
         is_comment = _COMMENT.match(line) is not None
         if not line.isascii() or _NAME_INSIDE.search(line):
-            readings = [_Candidate(row, mark, _labels_in(line, mark), is_comment) for mark in delimiters]
+            readings = [
+                _Candidate(row, mark, _labels_in(line, mark), is_comment, needed) for mark in delimiters
+            ]
             candidate = max(readings, key=lambda reading: reading.merit)
             if candidate.names and (best is None or candidate.merit >= best.merit):
                 best = candidate
@@ -510,10 +523,10 @@ def _best_candidate(lines: Sequence[str], enough: set[str]) -> _Candidate | None
     return best
 
 
-def _no_header(lines: Sequence[str]) -> TableError:
+def _no_header(lines: Sequence[str], needed: Names) -> TableError:
     for row, line in enumerate(lines, 1):
         if line.strip():
-            cure = "put a header such as x,y,value above the numbers"
+            cure = f"put a header such as {','.join(needed)} above the numbers"
             return TableError(
                 f"no row names the columns, and the file starts with {quoted(line)}; {cure}", row
             )
@@ -579,7 +592,7 @@ def _records(body: list[str], header: _Header) -> tuple[list[Record], np.ndarray
 def _sensor_mask(records: list[Record], rows: np.ndarray, header: _Header) -> np.ndarray:
     """False for the rows that surely hold no sensor. If a row's x ends with a digit, it is kept at once."""
     x = header.places["x"]
-    last = max(x, header.places["y"])
+    last = max(x, header.places[header.needed[1]])
     mask = np.array(
         [len(cells) > last and cells[x].rstrip()[-1:] in _DIGITS for cells in records], dtype=bool
     )
@@ -603,7 +616,7 @@ def _is_remark(cells: Record, header: _Header, row: int) -> bool:
 def _gives_units(cells: Record, header: _Header, row: int) -> bool:
     axes = [place for name, place in header.places.items() if name in ("x", "y", "z") and place < len(cells)]
     units = [_UNIT_CELL.fullmatch(_plain(cells[place])) for place in axes]
-    if len(axes) < 2 or not all(units):
+    if len(axes) < len(header.needed) - 1 or not all(units):
         return False
     _require_one_unit((unit["bracketed"] or unit["length"] or "" for unit in units if unit), row)
     return True
@@ -617,7 +630,7 @@ def _is_prose(cells: Record, header: _Header) -> bool:
         return False
     if " " not in text or not re.match(r"\W*[^\W\d_]{2}", text):
         return False
-    if len(list(filter(_is_number, text.split()))) >= len(NEEDED):
+    if len(list(filter(_is_number, text.split()))) >= len(header.needed):
         return False
     return all(len(list(filter(_is_number, text.split(mark)))) < 2 for mark in ",;|")
 

@@ -166,6 +166,11 @@ def _right_handed(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.nda
 def _full_blocks(file: MeshFile) -> list[Block]:
     """Return the cells of full dimension as one block for each type. They must be able to form one mesh."""
     dimension = file.dimension
+    if dimension == 1 and file.points.size and np.count_nonzero(np.ptp(file.points, axis=0)) == 1:
+        raise MeshFault(
+            "has only line cells, and a 1D mesh is not read from a file; use interval:N with a scale, or "
+            f"Firedrake's IntervalMesh. If the domain is 2D or 3D, {file.advice.no_cells}"
+        )
     if dimension < 2:
         raise MeshFault(f"has no 2D or 3D cells; {file.advice.no_cells}")
     by_kind = defaultdict(list)
