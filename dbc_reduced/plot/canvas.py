@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import ScalarFormatter
 from numpy.typing import ArrayLike
 
 BOUND_COLOURS = {"lower": "tab:blue", "upper": "tab:red"}
+FAR_BOUND = 3  # lengths of an axis: a bound that is farther from the values would flatten their picture
 _LOGARITHMIC_FROM = 5  # the ratio of the largest to the least value; below it, the labels would collide
 
 
@@ -41,6 +43,14 @@ def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
         axes.legend(fontsize="small")
 
 
+def without_offset(axes: Axes) -> None:
+    """Label the ticks with whole values. Matplotlib would write 350.01 K as 0.01, beside "+3.5e2"."""
+    for axis in (axes.xaxis, axes.yaxis):
+        formatter = axis.get_major_formatter()
+        if isinstance(formatter, ScalarFormatter):
+            formatter.set_useOffset(False)
+
+
 def legend_beside(axes: Axes) -> None:
     """Add a legend with each label once, unless there is a single curve."""
     handles, labels = axes.get_legend_handles_labels()
@@ -50,10 +60,12 @@ def legend_beside(axes: Axes) -> None:
 
 
 def legend_below(figure: FigureBase, panels: Sequence[Axes]) -> None:
-    """Add one legend for all the panels."""
-    handles = [handle for axes in panels for handle in axes.get_legend_handles_labels()[0]]
+    """Add one legend for all the panels, with each label once."""
+    handles = {
+        handle.get_label(): handle for axes in panels for handle in axes.get_legend_handles_labels()[0]
+    }
     if handles:
-        figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=2, frameon=False)
 
 
 def scale_for(values: ArrayLike) -> str:

@@ -1,4 +1,4 @@
-"""The picture of the control: curves along the boundary in 2D, colours in 3D, and arrows for a vector."""
+"""The picture of the control: two values in 1D, curves in 2D, colours in 3D, and arrows for a vector."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,8 @@ from matplotlib.figure import FigureBase
 from ..fem.cells import point_tree
 from ..io.results.samples import Samples
 from ..io.results.wall import Loop, Wall, boundary_loops, by_position, wall_of
-from .canvas import BOUND_COLOURS, Part, legend_beside
+from .amplitudes import Amplitude, amplitudes_part
+from .canvas import BOUND_COLOURS, FAR_BOUND, Part, legend_beside, without_offset
 from .domain import (
     COLOURS,
     NEGLIGIBLE,
@@ -46,8 +47,10 @@ class _Unknown:
 def control_parts(samples: Samples) -> list[Part]:
     """The rows of the picture, from the top."""
     wall = wall_of(samples)
-    parts = [_arrows_part(samples, wall)] if samples.is_spatial(wall.values["control"]) else []
     unknowns = _unknowns(samples, wall)
+    if samples.shape.dimension == 1:
+        return [_ends_part(wall, unknown) for unknown in unknowns]
+    parts = [_arrows_part(samples, wall)] if samples.is_spatial(wall.values["control"]) else []
     if samples.shape.dimension == 2:
         return [*parts, _curves_part(samples, wall, unknowns)]
     return parts + [_surface_part(samples, wall, unknown) for unknown in unknowns]
@@ -85,10 +88,26 @@ def _is_enclosed(part: Samples, whole: Samples) -> bool:
     return bool(not touching.any() or from_wall_to_wall)
 
 
+# In 1D: the values at the ends
+
+
+def _ends_part(wall: Wall, unknown: _Unknown) -> Part:
+    ends = [
+        Amplitude(
+            f"x = {wall.places[end, 0] + 0.0:.6g}",
+            unknown.values[end],
+            unknown.bounds["lower"][end],
+            unknown.bounds["upper"][end],
+        )
+        for end in by_position(wall.places)
+        if wall.controlled[end]
+    ]
+    return amplitudes_part(ends, "Control", unknown.symbol)
+
+
 # In 2D: curves against the arc length
 
 _MOST_PANELS = 6
-_FAR = 3  # heights of the axes: a bound that is farther from the control would flatten its curve
 
 
 def _curves_part(samples: Samples, wall: Wall, unknowns: list[_Unknown]) -> Part:
@@ -108,6 +127,7 @@ def _curves_part(samples: Samples, wall: Wall, unknowns: list[_Unknown]) -> Part
                 _label_loops(axes, samples, loops, group)
                 axes.set_ylabel(unknown.symbol)
                 axes.grid(alpha=0.3)
+                without_offset(axes)
                 legend_beside(axes)
 
     panel_height = 2.4 if len(unknowns) == 1 else 1.8
@@ -140,7 +160,7 @@ def _draw_loop(axes: Axes, loop: Loop, unknown: _Unknown, stepwise: bool) -> Non
         axes.plot(length, state, ":", color="0.5", label="state, not controlled")
 
     low, high = axes.get_ylim()
-    reach = _FAR * (high - low)
+    reach = FAR_BOUND * (high - low)
     for side, colour in BOUND_COLOURS.items():
         bound = unknown.bounds[side][loop.corners]
         if ((low - reach < bound) & (bound < high + reach)).any():

@@ -17,6 +17,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ..fem.cells import distinct_rows
 from ..io.results.samples import Samples
+from .canvas import finish, without_offset
+from .observed import observed_region
 
 COLOURS = colormaps["viridis"]
 NEGLIGIBLE = 1e-9  # a length, relative to the domain's, that is only rounding
@@ -26,7 +28,7 @@ _TALL_AS_SEEN = 0.5  # and if it stands
 _SHARP = np.cos(np.radians(35))  # facets that meet at a larger angle have an edge between them
 _LEVELS = 24  # the most colours in a contour plot
 _MOST_CONTOURED = 20_000  # separate cells; each gives polygons of its own, which is slow
-_CONSTANT = 1e-7  # a range of values, relative to their size, that is within the error of a solve
+NEARLY_CONSTANT = 1e-7  # a range of values, relative to their size, that is within the error of a solve
 
 
 # Axes that show the domain, and their places in a figure
@@ -80,8 +82,13 @@ class Views:
         most = 6
         if self.stacked:
             return self.rows * max(self.columns * (0.9 + 7 / self._ratio), least)
-        width = 3 if self.columns < 3 else 2.3
+        width = {1: 4, 2: 3}.get(self.columns, 2.3)
         return self.rows * float(np.clip(0.8 + width / self._ratio, least, most))
+
+    @property
+    def width(self) -> float:
+        """That of a picture of the views. One alone needs less than the page, unless it is long."""
+        return 9 if self.columns > 1 or self._ratio > 1.5 else 6
 
     def axes(self, figure: FigureBase) -> list[Axes]:
         """Add the axes to the figure, row by row."""
@@ -140,8 +147,13 @@ def _sharp_edges(samples: Samples) -> np.ndarray:
 
 
 def draw_mesh(figure: FigureBase, samples: Samples) -> None:
-    """Draw the edges of the cells, or in 3D those on the surface."""
-    if samples.shape.dimension == 2:
+    """Draw the edges of the cells, or in 3D those on the surface. In 1D, draw their lengths."""
+    if samples.shape.dimension == 1:
+        axes = figure.add_subplot(yscale="log")
+        starts, ends = np.sort(samples.points[samples.cells, 0], axis=1).T
+        axes.hlines(ends - starts, starts, ends, color="black")
+        finish(axes, "$x$", "distance between nodes")
+    elif samples.shape.dimension == 2:
         axes = figure.add_subplot()
         cells = list(samples.points[samples.cells])
         axes.add_collection(PolyCollection(cells, facecolors="none", edgecolors="0.15", linewidths=0.2))
@@ -164,7 +176,7 @@ def discs(axes: Axes3D, points: np.ndarray, areas: np.ndarray | float, colours: 
 def colour_bar(axes: Axes, scale: ScalarMappable, label: str = "") -> None:
     """In 2D the bar is as high as the domain, and has as many ticks as fit."""
     if isinstance(axes, Axes3D):
-        axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1, label=label)
+        without_offset(axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1, label=label).ax)
         return
     height = axes.get_data_ratio() * float(axes.get_aspect())  # relative to the width of the axes
     width = float(np.clip(0.04 * height, 0.015, 0.3))
@@ -176,6 +188,7 @@ def colour_bar(axes: Axes, scale: ScalarMappable, label: str = "") -> None:
         intervals = 1
     bar = axes.inset_axes((1 + 0.75 * width, 0, width, 1))
     axes.figure.colorbar(scale, cax=bar, ticks=MaxNLocator(intervals), label=label)
+    without_offset(bar)
 
 
 # Functions on the domain
@@ -196,7 +209,7 @@ def range_of(values: np.ndarray) -> Range:
     low = finite.min()
     high = finite.max()
     size = abs(finite).max() or 1.0
-    if high - low > _CONSTANT * size:
+    if high - low > NEARLY_CONSTANT * size:
         return Range(low, high)
     return Range(low - 0.053 * size, high + 0.047 * size)
 
@@ -256,23 +269,50 @@ def paint_facets(
     return scale
 
 
+def varying_fields(samples: Samples) -> list[str]:
+    """The state, and the target unless it is missing or constant."""
+    has_panel = "target" in samples.values and samples.constant_target is None
+    return ["state", "target"] if has_panel else ["state"]
+
+
+def target_note(value: np.ndarray) -> str:
+    """What a title says in place of the panel of a constant target."""
+    numbers = ", ".join(f"{number + 0.0:.6g}" for number in np.ravel(value)).replace("-", "−")
+    return f"; the target is ({numbers})" if np.ndim(value) else f"; the target is {numbers}"
+
+
 def state_views(samples: Samples) -> Views:
-    """A row for each component, with the state and any target."""
-    columns = 2 if "target" in samples.values else 1
+    """A row for each component: the state, a target that varies, and in 3D the observed region."""
+    columns = len(varying_fields(samples))
+    if samples.shape.dimension == 3 and samples.observed is not None:
+        columns += 1
     return Views(samples, columns, rows=len(samples.components(samples.values["state"])))
 
 
 def draw_state(figure: FigureBase, samples: Samples) -> list[Axes]:
-    """Draw each component of the state beside that of the target, on one colour scale."""
-    names = [name for name in ("state", "target") if name in samples.values]
-    fields = {name: samples.components(samples.values[name]) for name in names}
-    panels = state_views(samples).axes(figure)
+    """Draw each component of the state beside that of the target, on one colour scale.
+
+    The observed region is outlined on both. In 3D their surface would hide it, so it has its own view.
+    """
+    fields = {name: samples.components(samples.values[name]) for name in varying_fields(samples)}
+    views = state_views(samples)
+    panels = views.axes(figure)
     painter = Painter(samples)
-    visible = slice(None) if samples.shape.dimension == 2 else samples.surface.ravel()
+    region = observed_region(samples)
+    is_flat = samples.shape.dimension == 2
+    visible = slice(None) if is_flat else samples.surface.ravel()
     for row, component in enumerate(fields["state"]):
+        in_row = panels[row * views.columns : (row + 1) * views.columns]
         shown = range_of(np.concatenate([field[component][visible] for field in fields.values()]))
-        for column, name in enumerate(names):
-            axes = panels[row * len(names) + column]
+        note = "" if samples.constant_target is None else target_note(np.ravel(samples.constant_target)[row])
+        for name, axes in zip(fields, in_row, strict=False):
             colour_bar(axes, painter.paint(axes, fields[name][component], shown))
-            axes.set_title(f"{name.capitalize()}, component {component}" if component else name.capitalize())
+            title = f"{name.capitalize()}, component {component}" if component else name.capitalize()
+            axes.set_title(title + note)
+            if region is not None and is_flat:
+                region.draw(axes)
+        if region is not None and not is_flat:
+            outline(in_row[-1], samples)
+            region.draw(in_row[-1])
+            in_row[-1].set_title(region.label.capitalize(), wrap=True)
     return panels

@@ -16,9 +16,21 @@ from vtkmodules.vtkFiltersCore import vtk3DLinearGridPlaneCutter
 from ..fem.cells import TRIANGLE, facets_of
 from ..io.results.samples import Samples, unshared
 from ..io.results.wall import wall_of
-from .canvas import Part
+from .canvas import Part, legend_below
 from .control import Arrows, controlled_part
-from .domain import NEGLIGIBLE, Painter, Range, Views, colour_bar, range_of, seen_extent, stretch
+from .domain import (
+    NEGLIGIBLE,
+    Painter,
+    Range,
+    Views,
+    colour_bar,
+    range_of,
+    seen_extent,
+    stretch,
+    target_note,
+    varying_fields,
+)
+from .observed import Region, observed_region
 from .streamlines import AT_REST, BEFORE_VTK_9_7, streamlines, vtk_grid
 
 _SPEEDS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.68, 256)))  # light enough for black lines
@@ -36,24 +48,26 @@ class _Plane:
 
     samples: Samples
     place: str = ""
+    region: Region | None = None  # its observed part
 
 
 def flow_parts(samples: Samples, uncontrolled: Samples | None) -> dict[str, list[Part]]:
     """The pictures of the state and of the pressure, by their names."""
     flows = {_WITH: samples} if uncontrolled is None else {_WITHOUT: uncontrolled, _WITH: samples}
     velocities = {title: flow.values["state"] for title, flow in flows.items()}
-    if "target" in samples.values:
+    if "target" in varying_fields(samples):
         velocities[_TARGET] = samples.values["target"]
     pressures = {_pressure_in(title): flow.values["pressure"] for title, flow in flows.items()}
     shown = replace(samples, values=velocities | pressures)
     if samples.shape.dimension == 2:
-        plane = _Plane(shown)
+        plane = _Plane(shown, region=observed_region(samples))
         arrows = _arrows(samples)
     else:
         plane = _telling_section(shown, controlled_part(samples, wall_of(samples)).box.mean(axis=0))
         arrows = None
+    note = "" if samples.constant_target is None else target_note(samples.constant_target)
     return {
-        "state": [_speed_part(plane, list(velocities), arrows)],
+        "state": [_speed_part(plane, list(velocities), arrows, note)],
         "pressure": [_pressure_part(plane, list(flows))],
     }
 
@@ -63,7 +77,8 @@ def _pressure_in(title: str) -> str:
     return f"{title}, pressure"
 
 
-def _speed_part(plane: _Plane, titles: list[str], arrows: Arrows | None) -> Part:
+def _speed_part(plane: _Plane, titles: list[str], arrows: Arrows | None, note: str) -> Part:
+    """`note` ends the title of the controlled flow."""
     samples = plane.samples
     views = Views(samples, len(titles), long=_LONG)
 
@@ -71,12 +86,15 @@ def _speed_part(plane: _Plane, titles: list[str], arrows: Arrows | None) -> Part
         speeds = {title: np.linalg.norm(samples.values[title], axis=1) for title in titles}
         fastest = max(np.nanmax(np.append(speed, 0)) for speed in speeds.values()) or 1.0
         painter = Painter(samples, _SPEEDS)
-        for axes, title in zip(views.axes(figure), titles, strict=True):
-            axes.set_title(title + plane.place)
+        panels = views.axes(figure)
+        for axes, title in zip(panels, titles, strict=True):
+            axes.set_title(title + plane.place + (note if title == _WITH else ""))
             scale = painter.paint(axes, speeds[title], Range(0, fastest))
             _draw_streamlines(axes, samples, _in_plane(samples, title) / fastest)
             if (speeds[title] <= AT_REST * fastest).all():
                 axes.text(0.5, 0.5, "at rest", ha="center", transform=axes.transAxes)
+            if plane.region is not None:
+                plane.region.draw(axes)
             if arrows is not None:
                 box = arrows.widened(samples.box)
                 axes.set(xlim=box[:, 0], ylim=box[:, 1])
@@ -84,8 +102,10 @@ def _speed_part(plane: _Plane, titles: list[str], arrows: Arrows | None) -> Part
                     arrows.draw(axes)
             if views.stacked or title == titles[-1]:  # side by side, they share the last one's bar
                 colour_bar(axes, scale, "speed $|u|$")
+        if plane.region is not None:
+            legend_below(figure, panels)
 
-    return Part(draw, views.height)
+    return Part(draw, views.height + (0 if plane.region is None else 0.4))
 
 
 def _pressure_part(plane: _Plane, titles: list[str]) -> Part:
@@ -161,7 +181,16 @@ def _telling_section(samples: Samples, middle_of_control: np.ndarray) -> _Plane:
     most = max(energies.values())
     axis = max(axis for axis, energy in energies.items() if energy >= (1 - _SAME_ENERGY) * most)
     level = point[axis] if abs(point[axis]) > NEGLIGIBLE * samples.extent[axis] else 0
-    return _Plane(sections[axis], f", at ${samples.axes[axis]}$ = {level:.4g}")
+    place = f", at ${samples.axes[axis]}$ = {level:.4g}"
+    return _Plane(sections[axis], place, _observed_on_section(samples, axis, point[axis]))
+
+
+def _observed_on_section(samples: Samples, axis: int, level: float) -> Region | None:
+    region = observed_region(samples)
+    if region is None:
+        return None
+    cut = _section(replace(samples, cells=region.cells, values={}), axis, level)
+    return None if cut is None else Region(cut.cells, cut.points[cut.boundary], region.label)
 
 
 def _energy(plane: Samples) -> float:

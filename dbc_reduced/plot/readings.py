@@ -33,6 +33,8 @@ def mark_sensors(axes: Axes, readings: Readings) -> None:
 
 def sensors_part(samples: Samples, readings: Readings) -> Part:
     """The differences by place, the fitted against the measured values, and the differences by row."""
+    if samples.shape.dimension == 1:
+        return Part(lambda figure: _draw_along_line(figure, samples, readings), _FIT_HEIGHT)
     view = Views(samples, 1)
 
     def draw(figure: FigureBase) -> None:
@@ -46,6 +48,19 @@ def sensors_part(samples: Samples, readings: Readings) -> Part:
         _draw_differences(differences, readings)
 
     return Part(draw, view.height + _FIT_HEIGHT if view.stacked else 4.8)
+
+
+def _draw_along_line(figure: FigureBase, samples: Samples, readings: Readings) -> None:
+    by_place, values, by_row = figure.subplots(ncols=3, squeeze=False).flat
+    size = _dot_size(len(readings.fitted))
+    by_place.plot(
+        readings.sensors.points, readings.differences, ".", color="black", markersize=size, clip_on=False
+    )
+    by_place.axhline(0, color="tab:red", linewidth=0.8)
+    by_place.set_xlim(*samples.box[:, 0])
+    finish(by_place, "$x$", "fitted − measured")
+    _draw_values(values, readings)
+    _draw_differences(by_row, readings)
 
 
 def _draw_places(axes: Axes, samples: Samples, readings: Readings) -> None:

@@ -6,11 +6,15 @@ from matplotlib.ticker import MaxNLocator
 
 from ..io.results.samples import Samples, sample
 from ..solution import Solution, details_of
+from . import interval
+from .amplitudes import Amplitude, amplitudes_part
 from .canvas import Part, Picture, finish, legend_below, positive
 from .control import control_parts
 from .domain import draw_state, state_views
 from .readings import mark_sensors, sensors_part
 from .state_bounds import mark_active_nodes, state_bounds_part
+
+_TITLE_HEIGHT = 0.3
 
 
 def overview(solution: Solution) -> Picture | None:
@@ -34,25 +38,42 @@ def _parts(
     solution: Solution, samples: Samples, uncontrolled: Samples | None = None
 ) -> dict[str, list[Part]]:
     """What each picture holds, from the top."""
-    parts = {"state": [_state_part(solution, samples)], "control": control_parts(samples)}
+    is_line = samples.shape.dimension == 1
+    readings = details_of(solution).readings
+    state = interval.state_part(samples, readings) if is_line else _state_part(solution, samples)
+    parts = {"state": [state], "control": [*_actuator_parts(solution), *control_parts(samples)]}
     if solution.pressure is not None:
         from .flow import flow_parts  # VTK is slow to import
 
         parts |= flow_parts(samples, uncontrolled)
     if solution.state_multiplier is not None:
-        parts["state_bounds"] = [state_bounds_part(samples)]
-    readings = details_of(solution).readings
+        parts["state_bounds"] = [
+            interval.state_bounds_part(samples) if is_line else state_bounds_part(samples)
+        ]
     if readings is not None:
         parts["sensors"] = [sensors_part(samples, readings)]
     parts["history"] = [Part(lambda figure: _draw_history(figure, solution), height=3, width=5.5)]
     return parts
 
 
+def _actuator_parts(solution: Solution) -> list[Part]:
+    actuators = details_of(solution).control.actuators
+    if actuators is None or solution.amplitudes is None:
+        return []
+    rows = list(map(Amplitude, actuators.names, solution.amplitudes, actuators.lower, actuators.upper))
+    return [amplitudes_part(rows, "Actuators", "amplitude $a$")]
+
+
 def _picture(solution: Solution, parts: list[Part]) -> Picture:
+    """Its title states λ, since a sweep has pictures of more than one solution."""
     heights = [part.height for part in parts]
-    picture = Picture(max(part.width for part in parts), sum(heights))
-    if not solution.converged:
-        picture.suptitle(f"Not converged: {solution.message}", color="tab:red", parse_math=False, wrap=True)
+    picture = Picture(max(part.width for part in parts), sum(heights) + _TITLE_HEIGHT)
+    title = f"λ = {solution.lam:.3g}"
+    if solution.converged:
+        picture.suptitle(title)
+    else:
+        title = f"Not converged: {solution.message} ({title})"
+        picture.suptitle(title, color="tab:red", parse_math=False, wrap=True)
     if len(parts) == 1:
         parts[0].draw(picture)
         return picture
@@ -71,13 +92,14 @@ def _state_part(solution: Solution, samples: Samples) -> Part:
     def draw(figure: FigureBase) -> None:
         axes = draw_state(figure, samples)[0]
         if marked and bounded:
-            mark_active_nodes(axes, samples)
+            mark_active_nodes(axes, samples, samples.points)
         if marked and readings is not None:
             mark_sensors(axes, readings)
         legend_below(figure, [axes])
 
-    legend_height = 0.4 if marked else 0
-    return Part(draw, state_views(samples).height + legend_height)
+    views = state_views(samples)
+    legend_height = 0.4 if marked or samples.observed is not None else 0
+    return Part(draw, views.height + legend_height, views.width)
 
 
 def _draw_history(figure: FigureBase, solution: Solution) -> None:

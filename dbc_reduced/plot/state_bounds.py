@@ -28,24 +28,27 @@ def state_bounds_part(samples: Samples) -> Part:
         else:
             outline(left, samples)
             left.set_title("Where the limit is reached")
-        mark_active_nodes(left, samples)
+        mark_active_nodes(left, samples, samples.points)
         _draw_multiplier(right, samples)
         legend_below(figure, [left, right])
 
     return Part(draw, views.height + 0.6)
 
 
-def mark_active_nodes(axes: Axes, samples: Samples) -> None:
-    """A state that is beyond a bound must not look as if it met it, so it gets another mark."""
+def mark_active_nodes(axes: Axes, samples: Samples, places: np.ndarray) -> None:
+    """A state that is beyond a bound must not look as if it met it, so it gets another mark.
+
+    `places` says where each of the samples' points lies on the axes.
+    """
     for side, colour in BOUND_COLOURS.items():
         broken = room_left(samples.values, side) < -PRESSING * abs(samples.values["state"]).max()
         reached = (samples.values[f"state_active_{side}"] > 0) & ~broken
-        _mark(axes, samples, reached, _MARKERS[side], colour, f"{side} limit reached")
-        _mark(axes, samples, broken, "X", colour, f"{side} limit broken")
+        _mark(axes, places[reached], samples.nodes[reached], _MARKERS[side], colour, f"{side} limit reached")
+        _mark(axes, places[broken], samples.nodes[broken], "X", colour, f"{side} limit broken")
 
 
-def _mark(axes: Axes, samples: Samples, marked: np.ndarray, marker: str, colour: str, label: str) -> None:
-    count = len(np.unique(samples.nodes[marked]))
+def _mark(axes: Axes, places: np.ndarray, nodes: np.ndarray, marker: str, colour: str, label: str) -> None:
+    count = len(np.unique(nodes))
     if count == 0:
         return
     if count <= _FEW:
@@ -55,7 +58,7 @@ def _mark(axes: Axes, samples: Samples, marked: np.ndarray, marker: str, colour:
     else:
         size = 2
     axes.plot(
-        *samples.points[marked].T,
+        *places.T,
         marker,
         color=colour,
         markersize=size,
@@ -76,12 +79,26 @@ def _draw_multiplier(axes: Axes, samples: Samples) -> None:
         axes.set_title("The multiplier is zero")
         return
     sizes = abs(measure) / abs(measure).max()
-    shown = np.flatnonzero(sizes > _NO_FORCE)
-    shown = shown[np.argsort(-sizes[shown].round(6), kind="stable")]  # the small ones lie on top
+    shown = _largest_first(measure)  # the small ones lie on top
     largest_area = np.clip(8000 / len(shown), 20, 200)
     colours = np.where(measure[shown] > 0, BOUND_COLOURS["upper"], BOUND_COLOURS["lower"])
     discs(axes, samples.points[shown], np.maximum(sizes[shown] * largest_area, 4), colours)
-    where = ", ".join(f"{coordinate + 0.0:.4g}" for coordinate in samples.points[shown[0]])
-    label = f"largest multiplier {measure[shown[0]]:.4g}, at ({where})"
+    label = multiplier_label(samples)
     axes.plot(*samples.points[shown[:1]].T, "o", color=colours[0], markersize=4, label=label)
     axes.set_title("Multiplier, as the area of each disc")
+
+
+def _largest_first(measure: np.ndarray) -> np.ndarray:
+    """The points at which the multiplier is not zero. Rounding errors decide no tie."""
+    sizes = abs(measure) / abs(measure).max()
+    points = np.flatnonzero(sizes > _NO_FORCE)
+    return points[np.argsort(-sizes[points].round(6), kind="stable")]
+
+
+def multiplier_label(samples: Samples) -> str:
+    """The value and the place of the largest multiplier, which must not be zero."""
+    measure = samples.values["state_multiplier"]
+    largest = _largest_first(measure)[0]
+    coordinates = ", ".join(f"{coordinate + 0.0:.4g}" for coordinate in samples.points[largest])
+    where = f"x = {coordinates}" if samples.shape.dimension == 1 else f"({coordinates})"
+    return f"largest multiplier {measure[largest]:.4g}, at {where}"

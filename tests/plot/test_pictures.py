@@ -5,7 +5,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import problem_on
+from helpers import mesh_named, problem_on
 from kinds import made_of, stored
 from matplotlib.figure import Figure
 
@@ -72,7 +72,7 @@ def test_periodic_cells_are_drawn_in_place(quadrilateral, degree):
         np.tile([0.5 / degree, 1 / degree], (len(samples.cells), 1))
     )
     assert len(samples.points) == (4 * degree + 1) * (degree + 1) and len(samples.boundary) == 8 * degree
-    assert coloured_area(panels(samples)["State"]) == pytest.approx(2)
+    assert coloured_area(panels(samples)["State; the target is 1"]) == pytest.approx(2)
 
 
 def test_a_broken_limit_is_not_shown_as_reached():
@@ -95,3 +95,50 @@ def test_one_faulty_sensor_among_many_is_named():
 )
 def test_plot_shows_in_a_notebook(keywords):
     assert dbc.solve(problem_on(**keywords)).plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def pictures_of(solution):
+    return separate_pictures(solution, sample(solution))
+
+
+def drawn(axes, label):
+    return [artist for artist in axes.get_children() if artist.get_label() == label]
+
+
+def test_the_observed_region_is_outlined_and_a_constant_target_has_no_panel():
+    x, y = fd.SpatialCoordinate(mesh_named("square:8"))
+    solution = dbc.solve(problem_on(target=350, reference=350, observe=fd.And(x > 0.5, y < 0.25), degree=2))
+    pictures = pictures_of(solution)
+    [axes] = pictures["state"].axes
+    assert axes.get_title() == "State; the target is 350"
+    [outline] = drawn(axes, "observed region")
+    edges = np.array(outline.get_segments())
+    assert np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1).sum() == pytest.approx(1.5)
+    assert edges.min(axis=(0, 1)) == pytest.approx([0.5, 0])
+    assert edges.max(axis=(0, 1)) == pytest.approx([1, 0.25])
+    assert {picture.get_suptitle() for picture in pictures.values()} == {"λ = 0.01"}
+
+
+def test_each_actuator_is_named_with_its_amplitude_and_bounds():
+    problem = problem_on(target=350, reference=350, actuators=[("left", 1), ("right", 1)], upper=(349, 360))
+    solution = dbc.solve(problem)
+    axes = pictures_of(solution)["control"].axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["left", "right"]
+    assert [label.get_text() for label in axes.child_axes[0].get_yticklabels()] == [
+        "349, at the upper end of [−∞, 349]",
+        f"{solution.amplitudes[1]:.5g}, in [−∞, 360]",
+    ]
+    assert drawn(axes, "upper bound")[0].get_offsets().tolist() == [[349, 0], [360, 1]]
+
+
+def test_a_state_in_1d_is_a_curve_below_its_limit():
+    """Without a target, the least cooling gives u = 349 + 4x(1 − x)."""
+    keywords = {"source": 8, "state_upper": 350, "reference": 350, "control_norm": "l2", "degree": 3}
+    solution = dbc.solve(dbc.Problem(mesh_named("interval:6"), lam=1, **keywords))
+    [axes] = pictures_of(solution)["state"].axes
+    x, u = drawn(axes, "state")[0].get_data()
+    assert (np.diff(x) >= 0).all()
+    assert len(np.unique(x)) == 19
+    assert u == pytest.approx(349 + 4 * x * (1 - x), abs=1e-5)
+    assert drawn(axes, "upper limit reached at 1 node")[0].get_xydata()[0] == pytest.approx([0.5, 350])
+    assert solution.plot()._repr_png_().startswith(b"\x89PNG")

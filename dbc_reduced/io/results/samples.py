@@ -9,21 +9,32 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
-from ...fem.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape, distinct_rows, facets_of
+from ...fem.cells import (
+    HEXAHEDRON,
+    INTERVAL,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    Shape,
+    distinct_rows,
+    facets_of,
+)
 from ...fem.parallel import global_count
 from ...fem.periodic import LABEL, Periodicity, Seam, seams_of
-from ...fem.spaces import basis_at, is_continuous, node_coordinates, nodes_on, reference_nodes, scalar_space
+from ...fem.spaces import basis_at, is_continuous, node_points, nodes_on, reference_nodes, scalar_space
 from ...fem.tape import private_tape
 from ...solution import Solution, details_of
 from ..saved.record import functions_of, is_trace
 
 _SHAPES = {
+    "interval": INTERVAL,
     "triangle": TRIANGLE,
     "quadrilateral": QUADRILATERAL,
     "tetrahedron": TETRAHEDRON,
     "hexahedron": HEXAHEDRON,
 }
-_NEVER_SHOWN = ("reaction", "held", "distinct")
+_NOT_AT_POINTS = ("reaction", "held", "distinct", "observed")
+_SAME_VALUE = 1e-12  # relative: what rounding leaves of the range of a constant
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,7 @@ class Samples:
         traces: the fields that live on the facets, at each corner of `boundary`.
         stepwise: the fields are constant on each cell or facet.
         axes: the names of the coordinates.
+        observed: the weight of the target in each of `cells`, if the problem has `observe`.
     """
 
     shape: Shape
@@ -53,6 +65,7 @@ class Samples:
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     stepwise: bool = False
     axes: str = "xyz"
+    observed: np.ndarray | None = None
 
     @cached_property
     def surface(self) -> np.ndarray:
@@ -73,6 +86,14 @@ class Samples:
     def extent(self) -> np.ndarray:
         """The length of the domain along each axis."""
         return self.box[1] - self.box[0]
+
+    @cached_property
+    def constant_target(self) -> np.ndarray | None:
+        """The target's value, if there is a target and it is the same at all points."""
+        target = self.values.get("target")
+        if target is None or not np.isfinite(target).all():
+            return None
+        return target[0] if np.ptp(target, axis=0).max() <= _SAME_VALUE * abs(target).max() else None
 
     def is_spatial(self, values: np.ndarray) -> bool:
         """Whether the values are vectors with a component for each axis."""
@@ -153,17 +174,21 @@ def sample(solution: Solution) -> Samples | None:
     walls = mesh.exterior_facets.facet_cell.ravel() < mesh.cell_set.size
     if seams is not None:
         walls &= ~seams.facets
-    shown = {name: f for name, f in functions_of(solution).items() if name not in _NEVER_SHOWN}
+    shown = {name: f for name, f in functions_of(solution).items() if name not in _NOT_AT_POINTS}
 
     def gathered(local: np.ndarray) -> np.ndarray:
         parts = mesh.comm.gather(local)
         return local if parts is None else np.concatenate(parts)
 
-    places = gathered(_places_in_cells(space) if folded else node_coordinates(space).dat.data_ro)
+    places = gathered(_places_in_cells(space) if folded else node_points(space))
     cells = gathered(space.dof_dset.lgmap.indices[space.cell_node_map().values])
     sides = gathered(_sides(mesh, walls, first_cell=mesh.comm.exscan(mesh.cell_set.size) or 0))
     masters = None if seams is None else gathered(seams.masters(space))
     values = {name: gathered(_local_values(function, space, walls)) for name, function in shown.items()}
+    observed = details_of(solution).observed
+    weights = (
+        None if observed is None else gathered(observed.dat.data_ro[observed.cell_node_map().values[:, 0]])
+    )
     if mesh.comm.rank > 0:
         return None
 
@@ -192,6 +217,7 @@ def sample(solution: Solution) -> Samples | None:
         elements.vertices,
         traces={name: np.take_along_axis(rows, corners, axis=1) for name, rows in traces.items()},
         stepwise=solution.state.ufl_element().degree() == 0,
+        observed=None if weights is None else weights.repeat(len(pieces)),
     )
 
 
@@ -288,7 +314,7 @@ _SAME_PLACE = 1e-4  # of a cell's size: far above rounding, and far below a peri
 
 def _places_in_cells(space: WithGeometry) -> np.ndarray:
     """Where each owned cell has its nodes."""
-    return _at_cell_nodes(space.mesh().coordinates, space)[: space.mesh().cell_set.size]
+    return np.atleast_3d(_at_cell_nodes(space.mesh().coordinates, space)[: space.mesh().cell_set.size])
 
 
 def _unfolded(cells: np.ndarray, places_in_cells: np.ndarray) -> _Elements:

@@ -7,13 +7,19 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from isal import isal_zlib
 
-from ...fem.cells import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from ...fem.cells import HEXAHEDRON, INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from .samples import Samples
 
 BLOCK_BYTES = 2**18  # of an array, which are compressed together
-CELL_TYPES = {TRIANGLE: 5, QUADRILATERAL: 9, TETRAHEDRON: 10, HEXAHEDRON: 12}  # as VTK numbers them
-_LINE = 3
+CELL_TYPES = {
+    INTERVAL: 3,
+    TRIANGLE: 5,
+    QUADRILATERAL: 9,
+    TETRAHEDRON: 10,
+    HEXAHEDRON: 12,
+}  # as VTK numbers them
 _MIRRORS = {  # the order of the vertices that turns a cell over
+    INTERVAL: [1, 0],
     TRIANGLE: [0, 2, 1],
     QUADRILATERAL: [0, 3, 2, 1],
     TETRAHEDRON: [0, 2, 1, 3],
@@ -42,7 +48,7 @@ def write_facets_vtu(path: Path, samples: Samples) -> None:
     rows = {
         name: values[:, 0] if samples.stepwise else values.ravel() for name, values in samples.traces.items()
     }
-    kind = _LINE if samples.shape.dimension == 2 else CELL_TYPES[TRIANGLE]
+    kind = CELL_TYPES[INTERVAL if samples.shape.dimension == 2 else TRIANGLE]
     corners = np.arange(facets.size).reshape(facets.shape)
     _write(path, samples.points[facets.ravel()], corners, kind, _shown(samples, rows), samples.stepwise)
 
@@ -99,7 +105,9 @@ def _right_handed(samples: Samples) -> np.ndarray:
     """ParaView takes the volume of a left-handed cell as negative."""
     corner, *neighbours = samples.points[samples.cells[:, samples.shape.frames[0]].T]
     edges = [neighbour - corner for neighbour in neighbours]
-    if samples.shape.dimension == 2:
+    if samples.shape.dimension == 1:
+        volumes = edges[0][:, 0]
+    elif samples.shape.dimension == 2:
         a, b = edges
         volumes = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
     else:
