@@ -147,9 +147,10 @@ class _Program:
     def _face_of(self, free: np.ndarray) -> "_DenseFace | _KrylovFace":
         # On the whole box, the model's inverse is at hand without a factorisation.
         matrix = None if self.is_plain and free.all() else self._model.matrix(len(self._model.rows) > 0)
-        if matrix is None:
-            return _KrylovFace(self._model, self._constraints.rows, free)
-        return _DenseFace(matrix, self._model.rows, free)
+        if matrix is not None:
+            return _DenseFace(matrix, self._model.rows, free)
+        last = self._face if isinstance(self._face, _KrylovFace) else None
+        return _KrylovFace(self._model, self._constraints.rows, free, last)
 
     def _slope(self, step: Step) -> np.ndarray:
         """The gradient of the model's Lagrangian."""
@@ -215,7 +216,9 @@ class _KrylovFace:
     preconditioned residuals, as in conjugate gradients. Its basis is orthonormal for A.
     """
 
-    def __init__(self, model: QuasiNewton, constraint_rows: np.ndarray, free: np.ndarray) -> None:
+    def __init__(
+        self, model: QuasiNewton, constraint_rows: np.ndarray, free: np.ndarray, last: "_KrylovFace | None"
+    ) -> None:
         self.free = free
         self._model = model
         self._basis = np.empty((0, len(free)))
@@ -224,12 +227,20 @@ class _KrylovFace:
         rows = rows[rows.any(axis=1)]
         if len(rows) == 0:
             return
-        root = np.sqrt(model.diagonal)
-        responses = root * free * model.approximate_inverse(rows / abs(rows).max(axis=1, keepdims=True))
-        spanning = linalg.orth(responses.T, 1e-13).T * free / root
-        images = model.apply(spanning)
+        held = np.flatnonzero(~free if last is None else last.free & ~free)
+        if last is not None and len(held) < len(rows) <= len(last._basis) < len(rows) + 2 * KRYLOV_STEPS:
+            # The last face's subspace serves again, at one action of A for each bound that has been added.
+            units = np.zeros((len(held), len(free)))
+            units[np.arange(len(held)), held] = 1
+            spanning = last._basis * free
+            images = last._images - last._basis[:, held] @ model.apply(units) if len(held) else last._images
+        else:
+            root = np.sqrt(model.diagonal)
+            responses = root * free * model.approximate_inverse(rows / abs(rows).max(axis=1, keepdims=True))
+            spanning = linalg.orth(responses.T, 1e-13).T * free / root
+            images = model.apply(spanning)
         energies, vectors = linalg.eigh(spanning @ images.T)
-        kept = energies > 1e-14 * energies[-1]
+        kept = energies > 1e-12 * energies[-1]
         scaling = (vectors[:, kept] / np.sqrt(energies[kept])).T
         self._basis = scaling @ spanning
         self._images = scaling @ images

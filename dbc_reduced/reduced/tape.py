@@ -17,6 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..fem.algebra import SparseMap, dot, flat, function_of, owned_size, padded
 from ..fem.tape import private_tape
+from ..fem.workarounds.taping import InMemoryFunctional
 from ..model.control import FieldControl
 from ..model.equations.residual import Residual
 from ..model.model import Model
@@ -87,7 +88,7 @@ class TapedCost:
                 regularisation = _record(TermBlock(self.regularisation, measured), AdjFloat(0))
                 pyadjoint.continue_annotation()
                 total = objective + regularisation
-            self.functional = pyadjoint.ReducedFunctional(total, controls, tape=tape)
+            self.functional = InMemoryFunctional(total, controls, tape=tape)
 
     def argument(self, x: np.ndarray) -> fd.Function | list[AdjFloat]:
         """The owned unknowns, as the functional takes them."""
