@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from .interface import Box, Point, ReducedFunctional
+from .interface import Point
+from .iterate import Iterate
 from .line_search import cost_change
 from .working_set import WorkingSet
 
@@ -21,26 +22,37 @@ def is_slow(estimates: Sequence[float]) -> bool:
     return len(estimates) > WINDOW and min(estimates[-WINDOW:]) > min(estimates[:-WINDOW]) / 10
 
 
-class Round:
+def minimise(iterate: Iterate, goes_on: Callable[[float], bool]) -> None:
+    """Move the iterate until `goes_on`, which gets an estimate of each point's error, says no."""
+    if not goes_on(_estimate(iterate, iterate.lagrangian.gradient)):
+        return
+    for _ in range(MOST_ROUNDS):
+        start = iterate.point
+        this_round = _Round(iterate)
+        is_wanted = this_round.run(goes_on)
+        iterate.constraints = this_round.constraints_at(iterate.point.x)
+        iterate.accept(iterate.point)
+        if not is_wanted or iterate.point is start:
+            return
+
+
+def _estimate(iterate: Iterate, gradient: np.ndarray) -> float:
+    free = ~iterate.box.binding(iterate.point.x, gradient)
+    return iterate.guess(free * iterate.model.approximate_inverse(free * gradient))
+
+
+class _Round:
     """Minimises J − J(start), in variables z that make the step and its gain of order one.
 
     The constraints, as they are linearised at the start, join in an augmented Lagrangian.
     """
 
-    def __init__(
-        self,
-        functional: ReducedFunctional,
-        box: Box,
-        start: Point,
-        constraints: WorkingSet,
-        diagonal: np.ndarray,
-    ) -> None:
-        self._functional = functional
-        self._box = box
-        self._start = start
-        self._constraints = constraints
-        self._root = np.sqrt(diagonal)
-        squares = ((constraints.rows / self._root) ** 2).sum(axis=1)
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate = iterate
+        self._start = iterate.point
+        self._constraints = iterate.constraints
+        self._root = np.sqrt(iterate.model.diagonal)
+        squares = ((iterate.constraints.rows / self._root) ** 2).sum(axis=1)
         self._weights = PENALTY / np.where(squares > 0, squares, np.inf)
 
     def constraints_at(self, x: np.ndarray) -> WorkingSet:
@@ -49,42 +61,48 @@ class Round:
         least = np.where(moved.equalities, -np.inf, 0)
         return replace(moved, multipliers=np.maximum(moved.multipliers + self._weights * moved.values, least))
 
-    def minimise(self, quadratic: bool, goes_on: Callable[[Point], bool]) -> bool:
-        """Show each new iterate to `goes_on`. Returns False if that has ended the round."""
+    def run(self, goes_on: Callable[[float], bool]) -> bool:
+        """Returns False if `goes_on` has ended the round."""
+        iterate = self._iterate
+        box = iterate.box
         start = self._start
-        iterate = self._augmented(start)
-        downhill = self._box.steps_from(start.x, 1 / self._root).clip(-iterate.gradient / self._root)
+        accepted = self._augmented(start)
+        downhill = box.steps_from(start.x, 1 / self._root).clip(-accepted.gradient / self._root)
         size = float(np.linalg.norm(downhill))
         if size == 0:
             return True
         unit = size / self._root
         trial = start
-        iterate_value = trial_value = 0.0
+        accepted_value = 0.0
+        trial_value = 0.0
         is_wanted = True
         interruption: StopIteration | None = None
 
         def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal trial, trial_value
-            trial = self._functional.evaluate(self._box.move(start.x, z, unit), True) if z.any() else start
+            trial = iterate.functional.evaluate(box.move(start.x, z, unit), exact=True) if z.any() else start
             if not trial.finite:  # a high wall makes the line search step back
-                return iterate_value + 1, np.zeros_like(z)
+                return accepted_value + 1, np.zeros_like(z)
             augmented = self._augmented(trial)
-            trial_value = iterate_value + cost_change(iterate, augmented, quadratic) / size / size
+            trial_value = (
+                accepted_value + cost_change(accepted, augmented, iterate.structure.quadratic) / size / size
+            )
             return trial_value, augmented.gradient / (size * self._root)
 
         def accept(_: np.ndarray) -> None:
-            nonlocal iterate, iterate_value, is_wanted, interruption
-            if trial.finite and trial_value < iterate_value:
-                iterate = self._augmented(trial)
-                iterate_value = trial_value
+            nonlocal accepted, accepted_value, is_wanted, interruption
+            if trial.finite and trial_value < accepted_value:
+                accepted = self._augmented(trial)
+                accepted_value = trial_value
+                iterate.move_to(trial)
                 try:
-                    is_wanted = goes_on(trial)
+                    is_wanted = goes_on(_estimate(iterate, accepted.gradient))
                 except StopIteration as error:  # from the user's callback; SciPy would swallow it
                     interruption = error
                 if interruption is not None or not is_wanted:
                     raise StopIteration  # SciPy's only way to be stopped
 
-        steps = self._box.steps_from(start.x, unit)
+        steps = box.steps_from(start.x, unit)
         reduction = REDUCTION_WITH_CONSTRAINTS if len(self._constraints) else REDUCTION
         minimize(
             value_and_gradient,

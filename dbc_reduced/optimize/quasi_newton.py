@@ -7,6 +7,7 @@ from .interface import Preconditioner
 MOST_PAIRS = 2000
 MOST_VALUES = 4e7  # in each of the three arrays of pairs: 1 GB in all
 LEAST_CURVATURE = 1e-8  # of the measured s·y; a smaller remainder of it holds mostly rounding
+DAMPED = 0.2  # Powell's (1978) share of the model's curvature, for a pair that shows none
 NOISE = 0.1  # the relative error at which a pair does more harm than good
 
 
@@ -37,6 +38,12 @@ class QuasiNewton:
         self._scale = 1.0  # γ
         self._unwinding = np.empty((0, 0))  # the inverse of the upper triangle of sᵢ·yⱼ
         self._matrix: np.ndarray | None = None
+
+    def damped(self, factor: float) -> "QuasiNewton":
+        """The model factor·A + RᵀR, whose steps are shorter only where the sensors do not guide them."""
+        damped = QuasiNewton(self, self.rows, self._quadratic)
+        damped._scale = factor
+        return damped
 
     def hessian_action(self, step: np.ndarray) -> np.ndarray:
         """B step."""
@@ -87,9 +94,13 @@ class QuasiNewton:
         curvature = s @ y
         predicted = self.apply(s)
         drowned = 1e-4 * (seen @ seen)  # a step that R dominates tells only that A is below this
-        if abs(curvature) < drowned < (s @ predicted) / 4:
-            y = predicted * (drowned / (s @ predicted))
+        modelled = s @ predicted
+        if abs(curvature) < drowned < modelled / 4:
+            y = predicted * (drowned / modelled)
             curvature = drowned
+        elif curvature <= 0 < modelled and not self._quadratic:  # Powell's damping softens the model there
+            y = y + (DAMPED * modelled - curvature) / (modelled - curvature) * (predicted - y)
+            curvature = DAMPED * modelled
         if not curvature > LEAST_CURVATURE * measured or curvature < drowned:
             return False
         s = s / np.sqrt(curvature)

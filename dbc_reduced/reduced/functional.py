@@ -23,7 +23,7 @@ from ..optimize.interface import (
     StateChange,
     Structure,
 )
-from ..optimize.search import FEW_SENSORS
+from ..optimize.iterate import FEW_SENSORS
 from ..optimize.working_set import LEAST_BATCH
 from ..optimum import Optimum
 from .constraints import Constraints, StateBound
