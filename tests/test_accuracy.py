@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from mesh_files import grid
 
 import dbc_reduced as dbc
+from dbc_reduced.fem.workarounds import Parameter
 from dbc_reduced.io.meshes.building import build
 from dbc_reduced.io.meshes.cleaning import clean
 from dbc_reduced.io.meshes.contents import Block, MeshFile
@@ -202,3 +203,34 @@ def test_trials_without_a_state_shorten_the_step():
     """Beyond a fold there is no state, and the optimum lies close to it."""
     comparison = dbc.compare(problem_on("square:4", 1.5, lam=1e-2, reaction=lambda u: -3 * fd.exp(u)))
     assert comparison.agree, comparison
+
+
+@optimizers
+@pytest.mark.parametrize(("rate", "mesh"), [(60, "square:8"), (100, "square:12")])
+def test_a_search_that_ends_at_a_fold_returns_its_best_iterate(optimizer, rate, mesh):
+    rate = Parameter(rate)
+    problem = problem_on(
+        mesh, lambda x, y: 2 * x * (1.1 - y) - 0.5, 1e-4, reaction=lambda u: rate * (u**3 - u)
+    )
+    with pytest.warns(dbc.ConvergenceWarning):
+        solution = dbc.solve(problem, optimizer=optimizer, max_iterations=100)
+    costs = [entry.cost for entry in solution.history]
+    assert np.isfinite(costs).all() and np.isfinite(solution.state.dat.data_ro).all()
+    assert solution.cost == pytest.approx(min(costs), rel=1e-9) and solution.cost < costs[0]
+
+
+def test_a_warm_start_with_sensors_and_state_bounds_ends_like_a_cold_one():
+    random = np.random.default_rng(0)
+    points = random.uniform(0.1, 0.9, (20, 2))
+    readings = np.column_stack([points, saddle(*points.T) + 0.05 * random.normal(size=20)])
+    data = {"measurements": readings, "advection": (10, 5), "source": 3.0, "state_upper": 0.5}
+    warm = dbc.sweep(problem_on("square:24", None, 1e-6, **data), [1e-6, 1e-7])[-1]
+    assert distance(warm, dbc.solve(problem_on("square:24", None, 1e-7, **data), method="mixed")) < 1e-6
+    assert warm.pde_solves <= 100
+
+
+def test_an_optimum_that_is_not_unique_is_not_claimed():
+    """Adding a constant changes neither the objective nor the seminorm."""
+    objective = lambda u: (u.dx(0) - 1) ** 2 * fd.dx  # noqa: E731
+    with pytest.warns(dbc.ConvergenceWarning, match="undetermined"):
+        dbc.solve(problem_on(target=None, objective=objective, control_norm="seminorm"))

@@ -112,7 +112,7 @@ class ErrorBound:
         """
         start = self._start
         if self._dual_norm.flat_mode is not None:
-            is_saddle = not self._structure.convex
+            is_saddle = self._dual_norm.curves_down and not self._structure.convex
             return Assessment(np.inf, self._dual_norm.flat_mode, np.inf, start.constraints, is_saddle)
         if not self._structure.convex:
             downhill = self._negative_curvature()
@@ -326,6 +326,7 @@ class DualNorm:
         modes = vectors.T @ lower.nullspace
         flat = modes[~(curvatures > FLAT * (modes**2 @ diagonal))]
         self.flat_mode = flat[0] if len(flat) else None
+        self.curves_down = bool((curvatures < -1e-12 * (modes**2 @ diagonal)).any())
         self._coarse_inverse = vectors / np.where(curvatures > 0, curvatures, np.inf) @ vectors.T
 
     def solve(self, residual: np.ndarray) -> np.ndarray:

@@ -70,6 +70,7 @@ class ReducedCost:
         first = first_index(model.comm, len(model.control.lower))
         self._owned = slice(first, first + len(model.control.lower))
         self._last: _Evaluation | None = None
+        self._accepted: _Evaluation | None = None
         self._rows: dict[Constraint, np.ndarray] = {}  # at the last evaluation
         self._first_size: float | None = None
         self._sensors = next((term for term in model.objective.terms if isinstance(term, PointTerm)), None)
@@ -97,15 +98,18 @@ class ReducedCost:
         may_stop = not exact and model.state_bounds is None and (is_easy or not self.structure.quadratic)
         block.exact_forward = not (may_stop and self.structure.quadratic)
         block.exact_adjoint = not may_stop
+        if self._accepted is not None and np.array_equal(x, self._accepted.x):
+            block.forward = self._accepted.state  # next to a fold, Newton's method may not find it again
         self._last = self._replayed(x)
         self._rows = {}
         is_exact = self._last.state.exact and self._last.adjoint.exact
         return Point(x, self._last.cost, gathered(self._comm, self._last.gradient), is_exact)
 
     def accept(self, x: np.ndarray) -> None:
-        self._taped.state.start = self._at(x).state
+        self._accepted = self._at(x)
+        self._taped.state.start = self._accepted.state
         if self._taped.extension is not None:
-            self._taped.extension.start = self._taped.extension.forward
+            self._taped.extension.start = self._accepted.extension
 
     def hessian_action(self, x: np.ndarray, multipliers: Multipliers, direction: np.ndarray) -> np.ndarray:
         if self._sensitivities is not None:

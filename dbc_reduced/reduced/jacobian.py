@@ -75,6 +75,8 @@ class Jacobian:
     ) -> LinearSolution:
         """The solution vanishes at the Dirichlet nodes. A guess, such as the last one, helps an iteration."""
         reduced = self._free.transposed(self._compatible(load))
+        if global_count(self._comm, ~np.isfinite(reduced)):
+            return LinearSolution(np.full(len(load), np.nan))
         size = global_max(self._comm, abs(reduced))  # divided out, against overflow
         if self._solver is None or size <= 0:
             return LinearSolution(np.zeros(len(load)))

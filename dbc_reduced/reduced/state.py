@@ -93,10 +93,14 @@ class SteadyState:
     def tangent(self, state: State, direction: np.ndarray) -> np.ndarray:
         lifted = np.zeros(len(state.w))
         lifted[self._controlled] = direction[self._controlled]
-        load = times(self._jacobian.at(state.w), lifted)
-        if self._residual.coupling is not None:
-            load += times(self._residual.coupling, direction)
-        return lifted - self._jacobian.solve(load).values
+        try:
+            load = times(self._jacobian.at(state.w), lifted)
+            if self._residual.coupling is not None:
+                load += times(self._residual.coupling, direction)
+            return lifted - self._jacobian.solve(load).values
+        except LinearSolveError as error:
+            self._excuse_fold(error)
+            return lifted + np.nan
 
     def adjoint(
         self, state: State, dual: np.ndarray, guess: Adjoint | None = None, exact: bool = True
@@ -109,9 +113,7 @@ class SteadyState:
             matrix = self._jacobian.at(state.w)
             found = self._jacobian.solve(-dual, True, None if guess is None else guess.values, exact=exact)
         except LinearSolveError as error:
-            if self._residual.linear or (self._has_options and not isinstance(error, SingularOperator)):
-                raise
-            self._jacobian.expire(factors=True)  # this state lies on a fold
+            self._excuse_fold(error)
             return undefined
         if self._equation.imposes_strongly:
             reaction = dual + times(matrix, found.values, transposed=True)
@@ -122,6 +124,12 @@ class SteadyState:
 
     def second_order_load(self, state: State, adjoint: Adjoint, tangent: np.ndarray) -> np.ndarray:
         return self._residual.hessian_action(state.w, adjoint.values, tangent)
+
+    def _excuse_fold(self, error: LinearSolveError) -> None:
+        """Raise the error again, unless it shows that a nonlinear equation's state has no derivative."""
+        if self._residual.linear or (self._has_options and not isinstance(error, SingularOperator)):
+            raise error
+        self._jacobian.expire(factors=True)
 
     def _linear_state(self, g: np.ndarray, guess: State | None, exact: bool) -> State:
         w = self._equation.boundary_values(g)
