@@ -25,7 +25,7 @@ from scipy import sparse
 
 from ..fem.algebra import Prolongation, SparseMap, dot, first_index, owned_size, padded, times, with_diagonal
 from ..fem.parallel import global_count, global_max
-from ..fem.spaces import node_coordinates
+from ..fem.spaces import node_points
 from ..model.constraints import FluxConstraint
 from ..model.equations.residual import Residual
 from ..model.model import Model
@@ -261,7 +261,7 @@ class Lagrangian:
             (model.objective, model.equation.state_space, owned_size(model.observed_space)),
             (model.regularisation, boundary.space, boundary.dofs.size),
         ):
-            ramp = np.repeat(node_coordinates(space).dat.data_ro.sum(axis=1), space.block_size)
+            ramp = np.repeat(node_points(space).sum(axis=1), space.block_size)
             low = -global_max(self.comm, -ramp)
             high = global_max(self.comm, ramp)
             ramp = padded((ramp - (low + high) / 2) * 4 / ((high - low) or 1), size)
