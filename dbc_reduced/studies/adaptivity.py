@@ -11,6 +11,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..fem.algebra import flat, function_of
 from ..fem.boundary import Boundary
 from ..fem.checks import whole_number
 from ..fem.data import as_expression
@@ -19,12 +20,15 @@ from ..fem.parallel import global_max
 from ..fem.spaces import cell_diameters, facet_indicator, facet_nodes
 from ..fem.tape import private_tape
 from ..methods import solve
+from ..mixed.forward import ForwardSolver
+from ..model.equations.choice import stated
+from ..model.equations.residual import Residual
+from ..model.equations.walls import walls_of
 from ..model.objectives.tracking import observation_weight
-from ..model.statement import stated
 from ..problem import Problem, model_of, require_problem
 from ..solution import Solution, without_factorisations
 from .refinement import Refinement, require_refinable
-from .steps import Steps
+from .steps import Steps, already_warned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +48,15 @@ COVERED = {
     "fixed",
     "observe",
     "quadrature_degree",
+    "reference",
+    "flux",
+}
+# Each of these changes the optimality system whose residuals it measures.
+NOT_COVERED = {
+    "actuators": "adapt's error estimate is for a control with a value at each node",
+    "convection": "adapt's error estimate does not cover convective walls",
+    "state_lower": "adapt's error estimate does not cover bounds on the state",
+    "state_upper": "adapt's error estimate does not cover bounds on the state",
 }
 
 
@@ -68,7 +81,8 @@ def adapt(
 
     Args:
         problem: A `dbc.Problem` on the first mesh, of triangles or tetrahedra. The estimate covers
-            Poisson's equation with a target, and the control norms "h1" and "seminorm".
+            Poisson's equation with a target, and the control norms "h1" and "seminorm". It does not cover
+            actuators, convection or bounds on the state.
         max_dofs: Stop before a mesh whose state has more unknowns than this.
         uniform: Refine all cells in each step.
         theta: Otherwise refine the fewest cells that hold this fraction of the squared estimate.
@@ -101,7 +115,8 @@ def adapt(
             refinement = Refinement(marks)
             if fd.FunctionSpace(refinement.mesh, "CG", problem.degree).dim() > max_dofs:
                 return Adaptation(solutions)
-            problem = refinement.problem(problem)
+            with already_warned():
+                problem = refinement.problem(problem)
             options["initial"] = refinement.function(solution.control)
 
 
@@ -139,6 +154,8 @@ def _require_estimator(problem: Problem) -> None:
             "control_norm", f"the error estimate covers h1 and seminorm, not {problem.control_norm}"
         )
     for keyword in stated(problem):
+        if keyword in NOT_COVERED:
+            raise InputError(keyword, f"{NOT_COVERED[keyword]}; solve on a finer mesh instead")
         if keyword not in COVERED:
             raise InputError(keyword, "adapt's error estimate covers the Poisson equation with a target only")
     if model_of(problem).equation.boundary.periodicity.joined:
@@ -149,13 +166,13 @@ def _require_estimator(problem: Problem) -> None:
 def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
     """Return the squared error indicators (η_T / λ)², as a piecewise constant Function.
 
-    With the extension e = Eg and the adjoint φ, the flux σ = ∇e + κ∇φ/λ solves
+    With e = E(g − reference) and the adjoint φ, the flux σ = ∇e + κ∇φ/λ solves
 
         −div σ = χ(u_d − u)/λ − e,
 
     where the last term is absent for the seminorm. Its normal component vanishes on the boundary, wherever
     that is neither fixed nor at a bound. The indicators add the standard residuals of this equation, and of
-    the Poisson problems for e and for u_f = u − e.
+    the Poisson problems for e and for u − e, which has the source and all given boundary data.
     """
     model = model_of(problem)
     boundary = model.equation.boundary
@@ -167,11 +184,13 @@ def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
     h = cell_diameters(mesh)
     dx, ds, dS = (measure(domain=mesh, degree=2 * degree + 2) for measure in (fd.dx, fd.ds, fd.dS))
 
-    def residuals(flux: Expr, source: Expr, neumann_facets: np.ndarray, weight: Expr) -> ufl.Form:
-        """Those of −div flux = source, with no flux through the masked facets."""
+    def residuals(
+        flux: Expr, source: Expr, neumann_facets: np.ndarray, weight: Expr, q: Expr = 0
+    ) -> ufl.Form:
+        """Those of −div flux = source, with flux·n = q on the masked facets."""
         inside = weight * h**2 * (source + fd.div(flux)) ** 2 * cell * dx
         jumps = fd.avg(weight * h * cell) * fd.jump(flux, n) ** 2 * dS
-        outflow = weight * h * facet_indicator(mesh, neumann_facets) * fd.dot(flux, n) ** 2 * cell * ds
+        outflow = weight * h * facet_indicator(mesh, neumann_facets) * (fd.dot(flux, n) - q) ** 2 * cell * ds
         return inside + jumps + outflow
 
     kappa = 1
@@ -184,6 +203,9 @@ def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
 
     u = solution.state
     e = solution.control
+    if model.reference is not None:
+        extender = ForwardSolver(Residual(model.equation.extension(), model.matrices))
+        e = function_of(boundary.space, flat(e) - extender.solve(model.reference))
     lam = fd.Constant(problem.lam)
     target, _ = without_gaps(as_expression(problem.target))
     chi = observation_weight(problem)
@@ -192,11 +214,13 @@ def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
     sigma_source = misfit / lam - e if model.norm.mass else misfit / lam
     form = residuals(sigma, sigma_source, ~boundary.fixed_facets & ~_active_facets(boundary, solution), 1)
 
-    insulated = ~boundary.fixed_facets & ~boundary.controlled_facets
-    form += residuals(kappa * fd.grad(e), 0, insulated, 1 / mean_kappa**2)
-    if problem.source is not None or problem.fixed:
+    natural = ~boundary.fixed_facets & ~boundary.controlled_facets
+    form += residuals(kappa * fd.grad(e), 0, natural, 1 / mean_kappa**2)
+    if problem.source is not None or problem.fixed or problem.flux or model.reference is not None:
         f = 0 if problem.source is None else as_expression(problem.source)
-        form += residuals(kappa * fd.grad(u - e), f, insulated, 1 / mean_kappa**2)
+        with already_warned():
+            q = sum(wall.q for wall in walls_of(problem, model.equation.rules) if wall.q is not None)
+        form += residuals(kappa * fd.grad(u - e), f, natural, 1 / mean_kappa**2, q)
     return fd.assemble(form).riesz_representation("l2")
 
 

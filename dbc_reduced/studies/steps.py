@@ -1,10 +1,17 @@
 """A series of solves: what `sweep` and `adapt` have in common."""
 
+import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from typing import overload
 
 from ..io.report import shown, table
 from ..solution import Solution
+
+
+def already_warned() -> AbstractContextManager[object]:
+    """Return a block in which to pose a problem anew. Its user has had the warnings of the original."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
 class Steps(Sequence[Solution]):

@@ -13,7 +13,7 @@ from ..io.report import shown
 from ..methods import solve
 from ..problem import Problem, require_problem
 from ..solution import Solution, details_of
-from .steps import Steps
+from .steps import Steps, already_warned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +32,9 @@ class Sweep(Steps):
     def __init__(self, solutions: Iterable[Solution], problem: Problem) -> None:
         super().__init__(solutions)
         self._label = _axis_label(problem)
-        self._is_least_squares = problem.objective is None
+        self._is_least_squares = problem.objective is None and (
+            problem.target is not None or problem.measurements is not None
+        )
         squares = {}
         for solution in self.steps:
             if solution.converged:
@@ -78,7 +80,9 @@ def sweep(problem: Problem, lams: Iterable[float], **options: Any) -> Sweep:
 
     solutions = []
     for lam in checked:
-        solution = solve(problem if lam == problem.lam else replace(problem, lam=lam), **options)
+        with already_warned():
+            variant = problem if lam == problem.lam else replace(problem, lam=lam)
+        solution = solve(variant, **options)
         solutions.append(solution)
         if solution.message.startswith(INTERRUPTED):
             break
@@ -125,6 +129,8 @@ def _axis_label(problem: Problem) -> str:
     if problem.objective is not None:
         name = problem.objective if isinstance(problem.objective, str) else "objective"
         return rf"{name} $+\ \frac{{1}}{{2}}{_SENSORS}$" if measured else name
+    if not measured and problem.target is None:
+        return "objective (there is none, so λ only scales the cost)"
     if not measured:
         return r"misfit $\|u - u_d\|$"
     if problem.target is None:
