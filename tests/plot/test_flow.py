@@ -53,8 +53,13 @@ def test_a_flow_in_3d_is_cut_along_its_plane():
     vectors = np.column_stack([z - 0.5, 0 * y, 0.5 - x])
     values = dict.fromkeys(["state", "control", "lower", "upper", "active_lower", "active_upper"], vectors)
     values |= {"controlled": 1.0 * (z == 1), "pressure": z}
-    samples = Samples(TETRAHEDRON, points, np.arange(len(points)), cells, facets[first[count == 1]], values)
+    observed = 1.0 * (x[cells].mean(axis=1) > 0.75)
+    boundary = facets[first[count == 1]]
+    samples = Samples(TETRAHEDRON, points, np.arange(len(points)), cells, boundary, values, observed=observed)
     [axes] = separate_pictures(stored("flow"), samples)["state"].axes
     assert (axes.get_title(), axes.get_ylabel()) == ("With control, at $y$ = 0.5", "$z$")
     [lines] = [drawn.get_segments() for drawn in axes.collections if drawn.get_label() == "streamlines"]
     assert max(np.ptp(np.hypot(*(line - 0.5).T)) for line in lines) < 2e-3
+    [outline] = [drawn.get_segments() for drawn in axes.collections if drawn.get_label() == "observed region"]
+    assert np.min(outline, axis=(0, 1)) == pytest.approx([0.75, 0])
+    assert np.linalg.norm(np.diff(outline, axis=1), axis=2).sum() == pytest.approx(2.5)
