@@ -1,4 +1,4 @@
-"""A small problem of each kind that a file must hold. tests/data/solution_v2_*.h5 are their solutions."""
+"""A small problem of each kind that a file must hold. tests/data/solution_v*_*.h5 are their solutions."""
 
 from dataclasses import replace
 from functools import cache
@@ -14,13 +14,32 @@ from dbc_reduced.fem.spaces import node_coordinates
 from dbc_reduced.io.saved.record import functions_of, is_trace
 from dbc_reduced.solution import FIELDS, ControlDetails, Details
 
-KINDS = ["flow", "limit_and_sensors", "raviart-thomas", "interior-penalty"]
+KINDS = ["flow", "limit_and_sensors", "raviart-thomas", "interior-penalty", "actuators", "jets", "rod"]
+SINCE_VERSION_3 = ("actuators", "jets", "rod")
 SENSORS = [[0.5, 0.5, 3.6, 2], [0.905, 0.418, 2.5, 1], [0.18, 0.545, 3, 0.5]]
 
 
 def problem_of(kind):
-    mesh = mesh_named("square:6" if kind == "flow" else "square:8")
+    if kind == "rod":
+        return dbc.Problem(mesh_named("interval:8"), lam=1, flux={"right": 3}, reference=10, state_upper=10)
+    mesh = mesh_named("square:6" if kind in ("flow", "jets") else "square:8")
     x, y = fd.SpatialCoordinate(mesh)
+    if kind == "actuators":
+        actuators = [("left", 1), (("top", "right"), x)]
+        return dbc.Problem(
+            mesh, target=x * y, observe=x > 0.5, lam=1e-2, actuators=actuators, upper=(np.inf, 0.4)
+        )
+    if kind == "jets":
+        return dbc.Problem(
+            mesh,
+            equation="navier-stokes",
+            viscosity=0.05,
+            objective="drag",
+            lam=5,
+            control_norm="l2",
+            fixed={"left": (4 * y * (1 - y), 0), "top": 0},
+            actuators=[("bottom", (x, x)), ("bottom", (0, 1))],
+        )
     if kind == "flow":
         return dbc.Problem(
             mesh,
@@ -39,10 +58,15 @@ def problem_of(kind):
     return dbc.Problem(mesh, target=x * (1 - y) - 0.35, source=3, lower=-0.2, discretisation=kind, **common)
 
 
+def file_of(kind):
+    """Each is of the first format version that could hold it."""
+    return ROOT / f"tests/data/solution_v{3 if kind in SINCE_VERSION_3 else 2}_{kind}.h5"
+
+
 @cache
 def stored(kind):
     """The solution in tests/data. It takes no solve and hardly a kernel."""
-    return dbc.load(ROOT / f"tests/data/solution_v2_{kind}.h5")
+    return dbc.load(file_of(kind))
 
 
 def made_of(function):
@@ -57,7 +81,7 @@ def by_place(solution):
     for name, function in functions_of(solution).items():
         space = function.function_space()
         nodes = space.cell_node_map().values
-        places = node_coordinates(space).dat.data_ro_with_halos[nodes]
+        places = node_coordinates(space).dat.data_ro_with_halos[nodes].reshape(*nodes.shape, -1)
         centres = np.broadcast_to(places.mean(axis=1, keepdims=True), places.shape)
         # Two nodes of a cell's trace lie in each vertex, and their facets tell them apart.
         sides = places.reshape(len(nodes), 3, -1, 2).mean(axis=2) if is_trace(function) else centres

@@ -20,6 +20,7 @@ from ...history import Iteration
 from ...solution import (
     FIELDS,
     OPTIONAL_FIELDS,
+    ActuatorDetails,
     ControlDetails,
     Details,
     Solution,
@@ -28,7 +29,7 @@ from ...solution import (
 )
 from .hdf5 import Node, Reader, Tree, Unexpected
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "/dbc_reduced"
 SENSORS = "/dbc_reduced_sensors"
 
@@ -54,6 +55,8 @@ _NOT_IN_VERSION_1: dict[str, object] = {
     "numbers": {},
     "norms": None,
 }
+_NOT_IN_VERSION_2: dict[str, object] = {"control_parts": None, "actuators": None, "has_inertia": None}
+_ACTUATOR_NUMBERS = ("amplitude", "lower", "upper")
 
 
 def functions_of(solution: Solution) -> dict[str, fd.Function]:
@@ -78,6 +81,7 @@ def _data_of(details: Details) -> dict[str, fd.Function]:
         "upper": details.control.upper,
         "amplitude": details.control.amplitude,
         "target": details.target,
+        "observed": details.observed,
     }
     if details.state_bounds is not None:
         data |= {"state_lower": details.state_bounds.lower, "state_upper": details.state_bounds.upper}
@@ -94,6 +98,17 @@ def _numbers_of(details: Details) -> dict[str, float]:
     if details.walls is not None:
         numbers["viscosity"] = details.walls.viscosity
     return numbers
+
+
+def _actuators_of(solution: Solution) -> list[dict[str, object]] | None:
+    actuators = details_of(solution).control.actuators
+    if actuators is None or solution.amplitudes is None:
+        return None
+    rows = np.column_stack([solution.amplitudes, actuators.lower, actuators.upper]).tolist()
+    return [
+        {"name": name, **dict(zip(_ACTUATOR_NUMBERS, row, strict=True))}
+        for name, row in zip(actuators.names, rows, strict=True)
+    ]
 
 
 def _without_none(functions: Mapping[str, fd.Function | None]) -> dict[str, fd.Function]:
@@ -132,6 +147,9 @@ class Record:
             "scalars": {name: getattr(solution, name) for name in _SCALARS} | {"_penalty": details.penalty},
             "numbers": _numbers_of(details),
             "norms": details.norms,
+            "control_parts": details.control.parts,
+            "actuators": _actuators_of(solution),
+            "has_inertia": None if details.walls is None else details.walls.has_inertia,
         }
         return cls(entries, details.readings)
 
@@ -140,6 +158,8 @@ class Record:
         entries = json.loads(file.numbers(RECORD).tobytes())
         if version_of(file) == 1:
             entries = _NOT_IN_VERSION_1 | entries
+        if version_of(file) <= 2:
+            entries |= _NOT_IN_VERSION_2
         _check_entries(entries)
         if SENSORS not in file.members:
             return cls(entries, None)
@@ -177,25 +197,43 @@ class Record:
             **{name: functions[name] for name in entries["fields"]},
             **{name: value for name, value in entries["scalars"].items() if name in _SCALARS},
             history=tuple(Iteration(**entry) for entry in entries["history"]),
+            amplitudes=None if entries["actuators"] is None else self._of_actuators("amplitude"),
             _details=self._details(functions),
+        )
+
+    def _of_actuators(self, number: str) -> np.ndarray:
+        return np.array([actuator[number] for actuator in self.entries["actuators"]], dtype=float)
+
+    def _control(self, functions: Mapping[str, fd.Function]) -> ControlDetails:
+        parts = self.entries["control_parts"]
+        actuators = None
+        if self.entries["actuators"] is not None:
+            names = tuple(actuator["name"] for actuator in self.entries["actuators"])
+            actuators = ActuatorDetails(names, self._of_actuators("lower"), self._of_actuators("upper"))
+        return ControlDetails(
+            functions["controlled"],
+            functions["lower"],
+            functions["upper"],
+            amplitude=functions.get("amplitude"),
+            parts=None if parts is None else tuple(parts),
+            actuators=actuators,
         )
 
     def _details(self, functions: Mapping[str, fd.Function]) -> Details:
         numbers = self.entries["numbers"]
-        control = ControlDetails(
-            functions["controlled"], functions["lower"], functions["upper"], functions.get("amplitude")
-        )
         state_bounds = None
         if "state_lower" in functions:
             violation = numbers["state_violation"]
             state_bounds = StateBoundDetails(functions["state_lower"], functions["state_upper"], violation)
         walls = None
         if "reaction" in functions:
-            walls = WallReaction(numbers["viscosity"], functions["reaction"], functions["held"])
+            has_inertia = self.entries["has_inertia"]
+            walls = WallReaction(numbers["viscosity"], functions["reaction"], functions["held"], has_inertia)
         return Details(
-            control,
+            self._control(functions),
             self.entries["scalars"]["_penalty"],
             target=functions.get("target"),
+            observed=functions.get("observed"),
             state_bounds=state_bounds,
             walls=walls,
             distinct=functions.get("distinct"),
@@ -213,6 +251,19 @@ def _check_entries(entries: Mapping[str, Any]) -> None:
             raise Unexpected(f"{name} in its record has the wrong type")
     if any(element not in _TRACE_ELEMENTS for element in entries["traces"].values()):
         raise Unexpected("its record describes none of our elements on the facets")
+    if not isinstance(entries["has_inertia"], bool | None):
+        raise Unexpected("has_inertia in its record has the wrong type")
+    parts = entries["control_parts"]
+    if parts is not None and not (isinstance(parts, list) and all(isinstance(part, str) for part in parts)):
+        raise Unexpected("control_parts in its record is no list of names")
+    actuators = entries["actuators"]
+    if actuators is not None and not (actuators and all(map(_is_actuator, actuators))):
+        raise Unexpected("actuators in its record is no list of names, amplitudes and bounds")
+
+
+def _is_actuator(entry: Mapping[str, object]) -> bool:
+    has_numbers = all(isinstance(entry[number], _NUMBER) for number in _ACTUATOR_NUMBERS)
+    return has_numbers and isinstance(entry["name"], str)
 
 
 # Functions on the facets are stored as Lagrange functions with as many nodes inside each facet.

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from helpers import ROOT, python
-from kinds import KINDS, by_place, stored
+from kinds import KINDS, by_place, file_of, stored
 
 import dbc_reduced as dbc
 from dbc_reduced.io.results.directory import control_columns
@@ -24,12 +24,13 @@ def test_two_ranks_read_and_write_every_kind(tmp_path, monkeypatch):
     assert run.returncode == 0, run.stderr
     for kind in KINDS:
         solution = stored(kind)
-        on_two = json.loads((tmp_path / f"solution_v2_{kind}.json").read_text())
-        assert contents(solution) == on_two == contents(dbc.load(tmp_path / f"solution_v2_{kind}.h5")), kind
+        on_two = json.loads((tmp_path / f"{kind}.json").read_text())
+        assert contents(solution) == on_two == contents(dbc.load(tmp_path / f"{kind}.h5")), kind
 
 
 if __name__ == "__main__":
-    for path in sorted(ROOT.glob("tests/data/solution_v2_*.h5")):
-        (solution := dbc.load(path)).save(path.name)
+    for kind in KINDS:
+        solution = dbc.load(file_of(kind))
+        solution.save(f"{kind}.h5")
         if found := contents(solution):
-            Path(f"{path.stem}.json").write_text(json.dumps(found))
+            Path(f"{kind}.json").write_text(json.dumps(found))
