@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..fem.algebra import function_of, gathered, gathered_rows, owned_rows
-from ..fem.spaces import basis_at, share_maximum
+from ..fem.spaces import basis_at, is_affine, share_maximum
 from ..model.model import Model
 
 
@@ -103,15 +103,21 @@ def _cell_matrices(space: WithGeometry, cells: np.ndarray, degree: int) -> tuple
     places = coordinates.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
     corners = places[coordinates.cell_node_map().values[cells]]
     corners = corners - corners[:, :1]  # far from the origin, digits would cancel
+    values = basis_at(space, points)
+    slopes = _slopes(space, points)
+    masses = np.einsum("q,qm,qn->qmn", rule.get_weights(), values, values)
+    stiffnesses = np.einsum("q,qmi,qnj->qijmn", rule.get_weights(), slopes, slopes)
+    if is_affine(space.mesh()):  # one Jacobian serves all points
+        points = points[:1]
+        masses = masses.sum(axis=0, keepdims=True)
+        stiffnesses = stiffnesses.sum(axis=0, keepdims=True)
     jacobians = np.einsum(
         "cni,qnj->cqij", corners, _slopes(coordinates.function_space(), points), optimize=True
     )
-    weights = rule.get_weights() * abs(np.linalg.det(jacobians))
-    values = basis_at(space, points)
-    gradients = _slopes(space, points) @ np.linalg.inv(jacobians)
-    mass = np.einsum("cq,qm,qn->cmn", weights, values, values, optimize=True)
-    stiffness = np.einsum("cq,cqmi,cqni->cmn", weights, gradients, gradients, optimize=True)
-    return mass, stiffness
+    volumes = abs(np.linalg.det(jacobians))
+    inverses = np.linalg.inv(jacobians)
+    metrics = volumes[:, :, None, None] * (inverses @ inverses.swapaxes(2, 3))
+    return np.tensordot(volumes, masses, 1), np.tensordot(metrics, stiffnesses, 3)
 
 
 def _slopes(space: WithGeometry, points: np.ndarray) -> np.ndarray:
