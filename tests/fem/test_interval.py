@@ -94,9 +94,10 @@ def test_two_layers_of_a_users_own_mesh(method):
     )
 
 
-def test_the_least_cooling_under_a_limit(rod):
+@pytest.mark.parametrize("method", METHODS)
+def test_the_least_cooling_under_a_limit(rod, method):
     """u = g + x(2 − x) is hottest in the middle."""
-    solution = solved(rod, "reduced", source=2, state_upper=0.25, control_norm="l2")
+    solution = solved(rod, method, source=2, state_upper=0.25, control_norm="l2")
     assert ends_of(solution) == pytest.approx([-0.75, -0.75], rel=1e-7)
 
 
