@@ -69,6 +69,25 @@ def other_kinds(folder):
     }
 
 
+def engineers_kinds():
+    """On the island, rank 1 has no control node. It never has an actuator's amplitude."""
+    small = mesh_named("square:4")
+    walls = {"convection": {3: (5, 0.2)}, "flux": {2: 1}, "reference": "fixed", "fixed": {1: 0.1}}
+    heaters = [((1, 3), 1), (2, 1), (4, 1)]
+    channel = {"equation": "stokes", "fixed": {"left": (1, 0)}, "reference": "fixed", "control_on": "bottom"}
+    cavity = {"equation": "stokes", "fixed": {"top": (1, 0), "right,bottom": 0}, "reference": "fixed"}
+    jets = [("left", (1, 0)), ("left", (nodal(small, np.hypot), 0)), ("left", (0, 1))]
+    return {
+        "walls": problem_on(island(), **walls),
+        "actuators": problem_on(island(), 1.0, actuators=heaters, upper=(0.1, 9, 9), state_upper=0.5),
+        "no target": problem_on(island(), None, source=20.0, reference=300, state_upper=301),
+        "drag": problem_on(
+            small, None, 10, objective="drag", zero_net_flux=True, direction="normal", **channel
+        ),
+        "jets": problem_on(small, None, 10, objective="drag", actuators=jets, **cavity),
+    }
+
+
 def run(folder):
     bounded, lonely = problem_on(lower=0), problem_on(island(), lower=0)
     partial = problem_on(lower=-0.2, source=1.0, control_on="bottom", fixed={"left": 0.1}, control_norm="l2")
@@ -82,6 +101,7 @@ def run(folder):
         "warm": figures(dbc.solve(problem_on("square:16", lower=0), initial=dbc.solve(bounded))),
         "adapt": figures(dbc.adapt(problem_on("lshape:2", lower=0), max_dofs=120, uniform=True)[-1]),
         **{name: both_ways(problem) for name, problem in other_kinds(folder).items()},
+        **{name: both_ways(problem) for name, problem in engineers_kinds().items()},
         "failure": failure_on_the_last_rank(),
     }
     dbc.solve(bounded).save(folder / f"{comm.size}.h5")

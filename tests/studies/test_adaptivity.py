@@ -125,3 +125,55 @@ def test_data_with_kinks_inside_cells_are_refused():
     bound = fd.Function(fd.FunctionSpace(mesh, "CG", 1, variant="alfeld"))
     with pytest.raises(dbc.InputError, match="lower: .* macro elements"):
         dbc.adapt(problem_on(mesh, lower=bound))
+
+
+def estimates(problem, **options):
+    return [step.estimate for step in dbc.adapt(problem, max_dofs=150, **options)]
+
+
+def test_the_estimate_does_not_depend_on_the_zero_of_the_scale():
+    def problem(zero):
+        data = {"fixed": {"left": zero}, "reference": "fixed" if zero else None, "lower": zero - 0.2}
+        return problem_on("square:4", lambda x, y: zero + saddle(x, y), **data)
+
+    assert estimates(problem(273.15), method="mixed") == pytest.approx(estimates(problem(0)), rel=1e-5)
+
+
+def test_a_wall_that_has_its_flux_has_no_residual():
+    data = {"conductivity": 3, "control_on": "left", "flux": {"right": 6}, "reference": 1}
+    assert max(estimates(problem_on("square:4", lambda x, y: 1 + 2 * x, **data), uniform=True)) < 1e-7
+
+
+def test_data_by_region_follow_the_cells():
+    square = fd.UnitSquareMesh(4, 4)
+    x = fd.SpatialCoordinate(square)[0]
+    cells = fd.FunctionSpace(square, "DG", 0)
+    halves = [fd.Function(cells).interpolate(fd.conditional(side, 1, 0)) for side in (x < 0.5, x > 0.5)]
+    mesh = fd.RelabeledMesh(square, halves, [1, 2])
+    x = fd.SpatialCoordinate(mesh)[0]
+    by_tags = problem_on(mesh, conductivity={1: 4, 2: 0.3 + x}, source={2: 5})
+    by_formula = problem_on(
+        mesh, conductivity=fd.conditional(x < 0.5, 4, 0.3 + x), source=fd.conditional(x < 0.5, 0, 5)
+    )
+    found = estimates(by_tags)
+    assert len(found) > 2 and found == pytest.approx(estimates(by_formula), rel=1e-5)
+
+
+def test_an_interval_is_refined_where_the_source_is():
+    mesh = dbc.read_mesh("interval:4")
+    x = fd.SpatialCoordinate(mesh)[0]
+    steps = dbc.adapt(dbc.Problem(mesh, target=x, lam=1, source=100 * x**6, flux={"right": 1}), max_dofs=200)
+    assert slope(steps) == pytest.approx(-1, abs=0.1)
+    assert np.median(mesh_of(steps[-1]).coordinates.dat.data_ro) > 0.7
+
+
+def test_a_warning_is_not_repeated_on_each_mesh(recwarn):
+    assert len(estimates(problem_on("square:4", fixed={"left": 350}))) > 2 and len(recwarn) == 1
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"actuators": [("top", 1)]}, {"convection": {"top": (1, 0)}}, {"state_upper": 1}], ids=str
+)
+def test_what_the_estimate_does_not_cover_is_named(keywords):
+    with pytest.raises(dbc.InputError, match=f"{next(iter(keywords))}: .* finer mesh"):
+        dbc.adapt(problem_on(**keywords))

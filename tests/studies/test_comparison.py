@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import firedrake as fd
 import pytest
-from helpers import distance, problem_on
+from helpers import distance, mesh_named, problem_on
 
 import dbc_reduced as dbc
 
@@ -82,3 +82,29 @@ def test_local_optima_are_blamed_only_where_there_may_be_some(monkeypatch, react
 def test_a_quantity_that_is_zero_to_rounding_makes_no_difference(keywords, initial):
     comparison = dbc.compare(problem_on(**keywords), initial=initial)
     assert comparison.agree and max(comparison.differences.values()) < 1e-6
+
+
+def test_with_actuators_the_amplitudes_are_compared():
+    problem = problem_on(target=1.0, actuators=[("left", 1), ("top", 1)], upper=(0.5, 9))
+    with pytest.warns(dbc.ConvergenceWarning):
+        comparison = dbc.compare(problem, initial=(0.25, 1), max_iterations=0)
+    gap = abs(comparison.reduced.amplitudes - comparison.mixed.amplitudes).max()
+    assert comparison.differences["control"] == pytest.approx(gap / comparison.mixed.amplitudes.max())
+    assert comparison.differences["active_set"] == 1 and "1 actuators" in str(comparison)
+
+
+@pytest.mark.parametrize("mesh", ["interval:1", "interval:20"])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"lower": 0.3},
+        {"actuators": [("left", 2)], "convection": {"right": (3, 1)}, "state_upper": 0.7},
+        {"target": None, "source": 8.0, "flux": {"right": 1}, "reference": 300, "state_upper": 300.5},
+    ],
+    ids=["bounded", "actuator", "no target"],
+)
+def test_the_methods_agree_on_an_interval(mesh, keywords):
+    mesh = mesh_named(mesh)
+    x = fd.SpatialCoordinate(mesh)[0]
+    comparison = dbc.compare(dbc.Problem(mesh, lam=1e-2, **{"target": x * x} | keywords))
+    assert comparison.agree and max(comparison.differences.values()) < 1e-6, comparison

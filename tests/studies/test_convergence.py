@@ -39,3 +39,13 @@ def test_norms_of_a_known_error():
 def test_meshes_must_grow():
     with pytest.raises(dbc.InputError, match="finer"):
         dbc.convergence_study([problem_on("square:8"), problem_on("square:4")])
+
+
+def test_orders_on_an_interval_with_an_actuator_and_a_wall():
+    def problem(cells):
+        mesh = dbc.read_mesh(f"interval:{cells}")
+        data = {"actuators": [("left", 1)], "convection": {"right": (2, 1)}, "reference": 0.5}
+        return dbc.Problem(mesh, target=0, lam=0.1, source=fd.SpatialCoordinate(mesh)[0], **data)
+
+    orders = dbc.convergence_study([problem(cells) for cells in (8, 16, 512)]).orders
+    assert [*orders["h1"], *orders["l2"]] == pytest.approx([1, 2], abs=0.05)

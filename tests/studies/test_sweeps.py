@@ -77,3 +77,31 @@ def test_the_axis_says_what_it_shows(keywords, label, power):
     [shown] = picture.axes[0].lines[0].get_xdata()
     assert picture.axes[0].get_xlabel().startswith(label) and sweep.summary()["corner"] is None
     assert shown**power / power == pytest.approx(sweep[0].summary()["tracking_cost"])
+
+
+def test_the_warnings_of_the_problem_are_not_repeated(recwarn):
+    problem = problem_on(fixed={"left": 350}, advection=(100, 0))
+    assert len(recwarn) == 2
+    assert dbc.sweep(problem, [1, 0.1]).converged and len(recwarn) == 2
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+def test_without_an_objective_lam_only_scales_the_cost(method):
+    data = {"actuators": [("left", 1), ("top", 1)], "convection": {"right": (2, 290)}, "source": 20.0}
+    problem = problem_on(target=None, reference=300, state_upper=299, **data)
+    sweep = dbc.sweep(problem, [1, 0.1, 0.01], method=method)
+    assert sweep.converged and sweep.summary()["corner"] is None
+    assert sweep[2].amplitudes == pytest.approx(sweep[0].amplitudes)
+    assert sweep[2].cost == pytest.approx(sweep[0].cost / 100)
+    assert "there is none" in sweep.plot().axes[0].get_xlabel()
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+@pytest.mark.parametrize("objective", ["drag", lambda u, p: p**2 * fd.dx], ids=["drag", "pressure"])
+def test_an_objective_of_the_pressure_falls_with_lam(objective, method):
+    data = {"equation": "stokes", "fixed": {"left": (1, 0)}, "control_on": "bottom", "reference": "fixed"}
+    problem = problem_on("square:4", None, objective=objective, zero_net_flux=True, **data)
+    sweep = dbc.sweep(problem, [100, 10, 1], method=method)
+    values = [step["tracking_cost"] for step in sweep.summary()["steps"]]
+    assert sweep.converged and values[0] > values[1] > values[2]
+    assert list(sweep.plot().axes[0].lines[0].get_xdata()) == pytest.approx(values[::-1])
