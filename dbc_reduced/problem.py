@@ -64,7 +64,7 @@ class Problem:
         objective: It replaces ½ ‖u − target‖². "dissipation", "vorticity" or "drag" in a flow, or a
             function from the state, or from a flow's velocity and pressure, to a UFL integral.
         measurements: Sensors, which add ½ Σ weight (u(point) − value)² to J: a CSV file, or an array with
-            the rows x, y, (z,) value, (weight).
+            the rows x, (y, (z,)) value, (weight).
 
         lower: A datum, the lower bound of g. It may be −∞ in places. A scalar holds for each component.
             With actuators it bounds their amplitudes: one number for all, or one for each.

@@ -7,6 +7,7 @@ from helpers import boundary_nodes, distance, mesh_named, moved, nodal, problem_
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mesh_files import grid
+from random_problems import eigenvalues, square
 
 import dbc_reduced as dbc
 from dbc_reduced.fem.workarounds import Parameter
@@ -234,3 +235,11 @@ def test_an_optimum_that_is_not_unique_is_not_claimed():
     objective = lambda u: (u.dx(0) - 1) ** 2 * fd.dx  # noqa: E731
     with pytest.warns(dbc.ConvergenceWarning, match="undetermined"):
         dbc.solve(problem_on(target=None, objective=objective, control_norm="seminorm"))
+
+
+@pytest.mark.parametrize("upper", [0, 1e-30])
+def test_a_state_that_a_resonance_leaves_few_digits_is_not_claimed(upper):
+    rate = Parameter(-eigenvalues(6)[0] * (1 + 3e-11))
+    problem = problem_on(square(6), 0.0, reaction=lambda u: rate * u, source=1.0, lower=0, upper=upper)
+    with pytest.warns(dbc.ConvergenceWarning, match="undetermined"):
+        dbc.solve(problem)

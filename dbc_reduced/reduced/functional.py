@@ -72,6 +72,7 @@ class ReducedCost:
         self._last: _Evaluation | None = None
         self._accepted: _Evaluation | None = None
         self._rows: dict[Constraint, np.ndarray] = {}  # at the last evaluation
+        self._last_tangent: tuple[np.ndarray, np.ndarray] | None = None  # [x, step], and G step
         self._first_size: float | None = None
         self._sensors = next((term for term in model.objective.terms if isinstance(term, PointTerm)), None)
         linear = self._taped.is_linear
@@ -139,7 +140,9 @@ class ReducedCost:
     ) -> StateChange:
         if not step.any():
             return StateChange(0.0, self.violated(x, known, LEAST_BATCH))
-        change = self._tangent(x, step)
+        if self._last_tangent is None or not np.array_equal(self._last_tangent[0], [x, step]):
+            self._last_tangent = np.array([x, step]), self._tangent(x, step)
+        change = self._last_tangent[1]
         violated = self.constraints.violated(self._state_at(x) + change, known, max(LEAST_BATCH, len(known)))
         return StateChange(norm(*self._model.matrices.norms(change)), violated)
 
@@ -168,15 +171,16 @@ class ReducedCost:
         )
         observed = self._observed_at(x)
         signs = np.random.default_rng(self._comm.rank).choice([-0.5, 0.5], len(observed))
+        error = self._model.observed(self._solver.rounding_error(first.state))
         block.forward = block.adjoint = None
         if self.structure.linear:
             block.start = None
         second = self._replayed(
-            nearby, self._model.objective.hessian_action(observed, EPSILON * signs * observed)
+            nearby, self._model.objective.hessian_action(observed, error + EPSILON * signs * observed)
         )
         # To rounding the tape is still at x, and the second-order adjoint cannot tell the difference.
         block.start = first.state
-        other = second.state.w[: len(state)]
+        other = second.state.w[: len(state)] + error[: len(state)]
         before = self.constraints.values(x[self._owned], state, constraints)
         after = self.constraints.values(nearby[self._owned], other, constraints)
         return RoundingSample(
@@ -184,6 +188,11 @@ class ReducedCost:
             after.values - before.values,
             norm(*self._model.matrices.norms(other - state)),
         )
+
+    def state_rounding(self, x: np.ndarray) -> float:
+        """The relative error of the state that a resonance makes of rounding."""
+        error = self._solver.rounding_error(self._at(x).state)[: self._model.equation.state_size]
+        return self.error_norm(x)(*self._model.matrices.norms(error))
 
     def violated(self, x: np.ndarray, known: Sequence[Constraint], most: int) -> list[Constraint]:
         return self.constraints.violated(self._state_at(x), known, most)

@@ -9,6 +9,7 @@ from ..fem.algebra import gathered
 from ..fem.parallel import lead
 from ..history import STALLED, UNDETERMINED, Monitor
 from ..model.model import Model
+from ..optimize.error_bound import ROUNDING_SAFETY
 from ..optimize.interface import Box
 from ..optimize.search import MARGIN, Result, minimise
 from ..optimize.working_set import Infeasible
@@ -52,7 +53,10 @@ def solve_reduced(
         if not first.finite:
             raise model.objectives[0].overflow()
         if model.state_bounds is None and (box.lower == box.upper).all():
-            return Result(given, {}, services.record(first.cost, 0.0, len(given)))
+            residual = min(
+                ROUNDING_SAFETY * services.state_rounding(given) / MARGIN, 1.0
+            )  # nothing to choose
+            return Result(given, {}, services.record(first.cost, residual, len(given)), is_undetermined=True)
         result = minimise(services, functional.structure, box, first, services.record, optimizer, monitor.tol)
         if result.message is None and (given != cold).any():  # a start must not be the cause of a failure
             first = services.evaluate(cold, exact=True)

@@ -61,6 +61,9 @@ class StateSolver(Protocol):
     def second_order_load(self, state: State, adjoint: Adjoint, tangent: np.ndarray) -> np.ndarray:
         """∂²(ψ·F)/∂w² tangent, which the equation adds to the load of the second-order adjoint."""
 
+    def rounding_error(self, state: State) -> np.ndarray:
+        """A sample of what the last digits of the operator do to w, if a resonance may amplify them."""
+
 
 class SteadyState:
     """The `StateSolver` of any steady residual. Tangent and adjoint use the forward solve's factors."""
@@ -124,6 +127,17 @@ class SteadyState:
 
     def second_order_load(self, state: State, adjoint: Adjoint, tangent: np.ndarray) -> np.ndarray:
         return self._residual.hessian_action(state.w, adjoint.values, tangent)
+
+    def rounding_error(self, state: State) -> np.ndarray:
+        if self._equation.well_posed:
+            return np.zeros(len(state.w))
+        signs = np.random.default_rng(self._comm.rank).choice([-0.5, 0.5], len(state.w))
+        try:
+            terms = self._jacobian.at(state.w).getDiagonal().array * state.w
+            return self._jacobian.solve(np.finfo(float).eps * signs * terms).values
+        except LinearSolveError as error:
+            self._excuse_fold(error)
+            return state.w + np.nan
 
     def _excuse_fold(self, error: LinearSolveError) -> None:
         """Raise the error again, unless it shows that a nonlinear equation's state has no derivative."""
