@@ -117,6 +117,7 @@ class Lagrangian:
         means = [_column(self.comm, mode.weight) for mode in self._centred_modes]
         fluxes = [] if control.zero_net_flux is None else [_column(self.comm, control.zero_net_flux.row)]
 
+        # Their places in y. Each copy has a multiplier that ties it to g.
         parts = [x, *primals, copies, *duals, copies, *means, *fluxes]
         ends = np.cumsum([0, *(part.size for part in parts)])
         self.size = int(ends[-1])
@@ -131,6 +132,7 @@ class Lagrangian:
         self._flux_block = next(remaining, slice(0, 0))
         self.is_dual = np.arange(self.size) >= dual_blocks[0].start
 
+        # The fields, as images of y.
         all_units = np.concatenate(self.comm.allgather(self.unit))
         shapes = control.prolongation.rows.copy()
         shapes.data = shapes.data / all_units[shapes.indices]
@@ -151,6 +153,7 @@ class Lagrangian:
         self.observed = w if model.objectives[0].sees_pressure else self.state
         self._fixed_state = self.state_equation.fixed_values[: equation.state_size]
 
+        # The side conditions: weight·w = 0, g − copy = 0, and row·x + offset = 0.
         self.side_conditions = [
             SideCondition(self._from_block(mean, block), w)
             for mean, block in zip(means, mean_blocks, strict=True)
@@ -160,6 +163,7 @@ class Lagrangian:
             gap = self._plus_g(minus_copies, self._is_copied)
             self.side_conditions.append(SideCondition(self._from_block(copies, tie_block), gap))
         if (flux := control.zero_net_flux) is not None:
+            # This vector's product with the row is the offset.
             offset = flux.offset * flux.row / dot(self.comm, flux.row, flux.row)
             multiplier = self._from_block(fluxes[0], self._flux_block)
             self.side_conditions.append(
