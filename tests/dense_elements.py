@@ -170,12 +170,15 @@ class Geometry:
 
     def nodes_on(self, space, facets):
         """A mask of the space's nodes."""
+        return self.facet_counts(space, facets) > 0
+
+    def facet_counts(self, space, facets):
+        """For each node of the space, on how many of the facets it lies."""
         local = reference_nodes(space)
         lies_on = abs(np.column_stack([1 - local.sum(axis=1), local])).T < 1e-12
         cells, opposite = np.nonzero(facets)
-        mask = np.zeros(space.node_count, dtype=bool)
-        mask[space.cell_node_map().values[cells][lies_on[opposite]]] = True
-        return mask
+        nodes = space.cell_node_map().values[cells][lies_on[opposite]]
+        return np.bincount(nodes, minlength=space.node_count)
 
     def facets(self, facets, degree):
         """A quadrature rule on the facets, with their outward normals."""

@@ -12,8 +12,8 @@ linear equation. For a nonlinear one it is Newton's method (SQP), for the local 
 Each answer must meet the KKT conditions, and must stay in place when all matrices are disturbed by several
 times their rounding error. Otherwise `Undetermined` is raised.
 
-Not covered: equations and objectives of the user's own, the weak discretisations, the norm `slobodeckij`,
-curved and periodic meshes, and data that are not polynomials on each cell.
+Not covered: equations and objectives of the user's own, drag, named directions, the weak discretisations,
+the norm `slobodeckij`, curved and periodic meshes, and data that are not polynomials on each cell.
 """
 
 from dataclasses import dataclass
@@ -116,7 +116,14 @@ class Boundary:
             fixed_facets |= geometry.tagged(tags)
             here = np.repeat(geometry.nodes_on(space, geometry.tagged(tags)), space.block_size)
             self.values[here] = self.nodal(datum)[here]
-        chosen = geometry.boundary if problem.control_on is None else geometry.tagged(problem.control_on)
+        if problem.actuators is not None:
+            chosen = geometry.tagged([tag for tags, _ in problem.actuators for tag in tags])
+        elif problem.control_on is not None:
+            chosen = geometry.tagged(problem.control_on)
+        else:
+            chosen = geometry.boundary.copy()
+            for tags in [*(problem.convection or {}), *(problem.flux or {})]:
+                chosen &= ~geometry.tagged(tags)
         self.control_facets = chosen & ~fixed_facets
         self.free_facets = geometry.boundary & ~chosen & ~fixed_facets
         fixed_nodes = geometry.nodes_on(space, fixed_facets)
@@ -205,6 +212,16 @@ class Transport:
         self._operator += self._test @ streamwise
         self._source = points.values(source)
 
+        self._inflow = np.zeros(self.size, dtype=REAL)
+        for tags, (h, ambient) in (problem.convection or {}).items():
+            wall = geometry.facets(geometry.tagged(tags), 2 * degree + degree_of(h) + degree_of(ambient))
+            exchange = value_squares(wall, space, h, ambient)
+            self._operator += exchange.matrix.T @ exchange.matrix
+            self._inflow += exchange.matrix.T @ exchange.data
+        for tags, q in (problem.flux or {}).items():
+            wall = geometry.facets(geometry.tagged(tags), degree + degree_of(q))
+            self._inflow += wall.matrix(space).T @ (wall.weights * wall.values(q))
+
         self.control_load = sparse.csr_array((self.size, self.size), dtype=REAL)
         if problem.robin is not None:
             wall = geometry.facets(boundary.control_facets, 2 * degree + degree_of(kappa))
@@ -230,7 +247,7 @@ class Transport:
         return self._points.values(self._reaction[order], known=known)
 
     def residual(self, w):
-        return self._operator @ w + self._test @ (self._reaction_at(w, 0) - self._source)
+        return self._operator @ w + self._test @ (self._reaction_at(w, 0) - self._source) - self._inflow
 
     def jacobian(self, w):
         return self._operator + self._test @ scaled(self._reaction_at(w, 1), self._values)
@@ -338,7 +355,7 @@ class DenseProblem:
         self.mass = value_squares(geometry.cells(2 * problem.degree), space)
         self.stiffness = gradient_squares(geometry, space)
         self.objective = self._objective()
-        self.extension = self._extension()
+        self.extension = self._measured(self.prolongation)
         self.regularisation = self._regularisation()
 
     def _on_unknowns(self, array):
@@ -348,6 +365,8 @@ class DenseProblem:
         return result
 
     def _prolongation(self):
+        if self.problem.actuators is not None:
+            return np.column_stack([self._shape(tags, shape) for tags, shape in self.problem.actuators])
         rows = np.flatnonzero(self.boundary.controlled)
         columns = np.arange(len(rows))
         entries = np.ones(len(rows), dtype=REAL)
@@ -356,9 +375,17 @@ class DenseProblem:
             entries = self.boundary.nodal(self.problem.direction)[rows]
         return sparse.csr_array((entries, (rows, columns)), (self.space.dim(), columns[-1] + 1)).toarray()
 
+    def _shape(self, tags, shape):
+        """Its nodal values, each times the share of the node's controlled facets that lie in its part."""
+        boundary = self.boundary
+        own = self.geometry.facet_counts(self.space, self.geometry.tagged(tags) & boundary.control_facets)
+        controlled = self.geometry.facet_counts(self.space, boundary.control_facets)
+        share = np.repeat(own.astype(REAL) / np.maximum(controlled, 1), self.space.block_size)
+        return boundary.controlled * share * boundary.nodal(shape)
+
     def _objective(self):
         problem = self.problem
-        terms = []
+        terms = [Squares(sparse.csr_array((1, self.space.dim()), dtype=REAL), np.zeros(1, dtype=REAL))]
         if problem.objective == "dissipation":
             terms.append(gradient_squares(self.geometry, self.space, given(problem.viscosity, 1)))
         elif problem.objective == "vorticity":
@@ -377,13 +404,23 @@ class DenseProblem:
             terms.append(Squares.of(sensors.weights.astype(REAL), evaluation, sensors.values))
         return Squares.sum(terms)
 
-    def _extension(self):
-        if self.problem.control_norm == "l2":
-            return self.prolongation
+    def _extended(self, values, held):
+        """Solves −div(κ∇u) = 0, where u has these values in the mask `held`. They are zero off it."""
         root = gradient_squares(self.geometry, self.space, given(self.problem.conductivity, 1)).matrix
         diffusion = root.T @ root
-        solver = Solver(diffusion, ~(self.boundary.fixed | self.boundary.controlled))
-        return self.prolongation - solver.solve(diffusion @ self.prolongation)
+        return values - Solver(diffusion, ~held).solve(diffusion @ values)
+
+    def _measured(self, g):
+        """What the control norm measures: g itself, or its extension."""
+        if self.problem.control_norm == "l2":
+            return g
+        return self._extended(g, self.boundary.fixed | self.boundary.controlled)
+
+    def _reference(self):
+        boundary = self.boundary
+        if isinstance(self.problem.reference, str):
+            return boundary.controlled * self._extended(boundary.values, boundary.fixed)
+        return boundary.controlled * boundary.nodal(given(self.problem.reference, 0))
 
     def _regularisation(self):
         wall = self.geometry.facets(self.boundary.control_facets, 2 * self.problem.degree)
@@ -395,7 +432,8 @@ class DenseProblem:
         if self.problem.control_norm not in norms:
             raise NotImplementedError("this norm")
         matrix = Squares.sum(norms[self.problem.control_norm]).matrix
-        return Squares.of(np.full(matrix.shape[0], REAL(self.problem.lam)), matrix)
+        centre = matrix @ self._measured(self._reference())
+        return Squares.of(np.full(matrix.shape[0], REAL(self.problem.lam)), matrix, centre)
 
     def error(self, u, exact):
         """Relative, in H1: the larger of those with 1 and with the domain's size as the unit of length."""
@@ -407,6 +445,8 @@ class DenseProblem:
         return max(errors)
 
     def controls_of(self, g):
+        if self.problem.actuators is not None:
+            return np.linalg.lstsq(self.prolongation.astype(float), g.astype(float))[0].astype(REAL)
         return g @ self.prolongation / (self.prolongation**2).sum(axis=0)
 
     def solve_state(self, x, guess, solver=None):
@@ -427,6 +467,12 @@ class DenseProblem:
             previous = change
         raise Undetermined("Newton's method finds no state")
 
+    def _bound_on_controls(self, datum):
+        if self.problem.actuators is not None:
+            return np.array(datum, dtype=REAL)
+        bound = self.boundary.nodal(datum)[self.boundary.controlled]
+        return bound if self.problem.direction is None else bound[:: self.space.block_size]
+
     def constraints(self, x, w, sensitivities):
         """The constraints, linearised at x."""
         problem = self.problem
@@ -446,19 +492,24 @@ class DenseProblem:
         require(np.zeros(0, dtype=REAL), np.zeros((0, len(x)), dtype=REAL))
         for sign, datum in ((1, problem.lower), (-1, problem.upper)):
             if datum is not None:
-                bound = boundary.nodal(datum)[boundary.controlled]
-                bound = bound if problem.direction is None else bound[:: self.space.block_size]
-                require(sign * (x - bound), sign * np.eye(len(x), dtype=REAL))
+                require(sign * (x - self._bound_on_controls(datum)), sign * np.eye(len(x), dtype=REAL))
         for sign, datum in ((1, problem.state_lower), (-1, problem.state_upper)):
             if datum is not None:
                 nodes = sign * sparse.eye_array(len(u), dtype=REAL, format="csr")[~boundary.fixed]
                 require(nodes @ (u - boundary.nodal(datum)), nodes @ sensitivities[self.state], nodes)
-        if self.equation.flux is not None:
-            flux = self.equation.flux / abs(self.equation.flux).sum()
+        flux = self.equation.flux
+        fixed_values = boundary.values
+        if flux is None and problem.zero_net_flux:
+            wall = self.geometry.facets(self.geometry.boundary, problem.degree)
+            axes = range(self.geometry.dimension)
+            flux = sum(wall.matrix(self.space, i).T @ (wall.weights * wall.normals[:, i]) for i in axes)
+            fixed_values = 0 * fixed_values  # g vanishes at all nodes but its own
+        if flux is not None:
+            flux = flux / abs(flux).sum()
             row = flux @ self.prolongation
             if abs(row).max() > 1e-13 * abs(self.prolongation).max():  # else no control changes the flux
                 signs = np.array([1, -1])
-                require(signs * (row @ x + flux @ boundary.values), np.outer(signs, row))
+                require(signs * (row @ x + flux @ fixed_values), np.outer(signs, row))
         return Constraints(
             np.concatenate([part.slack for part in parts]),
             np.vstack([part.rows for part in parts]),

@@ -4,6 +4,7 @@
     assert not outcome.wrong, outcome
 
 The meshes are small. The data are Functions and Parameters in a few forms, so the cases share their kernels.
+The seeds from 10,000 on are a second family, with a reference, walls, actuators, zero net flux or no target.
 """
 
 import time
@@ -21,6 +22,7 @@ import dbc_reduced as dbc
 from dbc_reduced.fem.workarounds import Parameter
 
 PROMISE = 1e-6  # the error of a converged state at the default tolerance
+SECOND_FAMILY = 10_000  # its first seed
 GRAVITY = 9.81
 CONDUCTIVITIES = {"unit": 1.0, "steel": 45.0, "water": 0.6, "air": 0.026}  # W/(m K)
 FLUIDS = {"unit": 1.0, "oil": 1e-4, "water": 1e-6, "air": 1.5e-5}  # kinematic viscosity in m²/s
@@ -189,16 +191,37 @@ class Draw:
         if kind in ("upper", "both"):
             self.set("upper", upper=upper)
 
+    def choose_actuators(self, actuators, feasible, spread):
+        """They replace the nodal control, each with a shape of another size.
+
+        The amplitudes `feasible` of the given shapes meet the bounds, which are about `spread` away.
+        """
+        for keyword in ("control_on", "direction", "lower", "upper"):
+            self.keywords.pop(keyword, None)
+        self.features = [
+            name for name in self.features if not name.startswith(("lower", "upper", "direction"))
+        ]
+        sizes = np.array([self.pick(1, 1, 1e-3, 50) for _ in actuators])
+        for (_, shape), size in zip(actuators, sizes, strict=True):
+            shape.dat.data[:] *= size
+        self.set(f"{len(actuators)} actuators", actuators=actuators)
+        for name, sign in (("lower", -1), ("upper", 1)):
+            if self.chance(0.5):
+                reach = spread * self.pick(0.2, 0.5, 2, 100) * self.random.uniform(0.05, 1, len(sizes))
+                self.set(name, **{name: tuple((feasible + sign * reach) / sizes)})
+
     def problem(self):
-        with warnings.catch_warnings(action="ignore", category=dbc.MeshWarning):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             return dbc.Problem(self.mesh, **self.keywords)
 
 
 class ScalarDraw(Draw):
     """The state is about `level` ± `amplitude`."""
 
+    forms = SCALAR_FORMS
+
     def draw(self):
-        terms, degree, dimension = self.pick(*SCALAR_FORMS)
+        terms, degree, dimension = self.pick(*self.forms)
         self.terms = terms.split()
         cells = 3 if dimension == 3 else self.pick(3, 5) if degree == 2 else self.pick(4, 7, 10, 16)
         self.choose_mesh(cells, dimension)
@@ -362,8 +385,100 @@ class FlowDraw(Draw):
         return self.vector(self.speed * self.pick(0.1, 1))
 
 
+class WalledDraw(ScalarDraw):
+    """A scalar problem of the second family."""
+
+    forms = (
+        ("conduction", 1, 2),
+        ("conduction", 1, 2),
+        ("conduction", 1, 2),
+        ("conduction", 1, 3),
+        ("", 2, 2),
+        ("conduction robin", 1, 2),
+        ("conduction advection", 1, 2),
+        ("conduction strong", 1, 2),
+        ("conduction cubic", 1, 2),
+    )
+
+    def draw(self):
+        super().draw()
+        self.choose_reference()
+        if self.chance(0.25):
+            self.drop_target()
+        if self.chance(0.5):
+            uniform = [(side, self.field(0, 1)) for side in self.controlled]
+            waves = [(self.pick(*self.controlled), self.field(1)) for _ in range(self.pick(0, 1, 2))]
+            feasible = np.repeat([self.level, 0], [len(uniform), len(waves)])
+            self.choose_actuators(uniform + waves, feasible, self.amplitude)
+
+    def choose_parts(self):
+        self.controlled = self.pick(["left"], ["left", "top"], ["left", "top", "right"])
+        self.set("+".join(self.controlled), control_on=self.controlled)
+        if "right" not in self.controlled and self.chance(0.6):
+            self.set("fixed", fixed={"right": self.level + self.amplitude * self.random.uniform(-0.5, 0.5)})
+
+    def choose_objective(self):
+        """The walls come first, now that the conductivity is known."""
+        kappa = self.keywords["conductivity"].dat.data_ro.min() if "conduction" in self.terms else 1
+        kind = self.pick("insulated", "convection", "convection", "flux")
+        if kind == "convection":
+            biot = self.power(-2, 3)
+            wall = (biot * kappa / self.length, self.field(self.amplitude, self.level))
+            self.set(f"Bi={biot:.1g}", convection={"bottom": wall})
+        elif kind == "flux":
+            self.set(kind, flux={"bottom": self.field(3 * kappa * self.amplitude / self.length)})
+        super().choose_objective()
+
+    def choose_reference(self):
+        kind = self.pick("", "level", "field", "fixed" if "fixed" in self.keywords else "level")
+        references = {"level": self.level, "field": self.field(self.amplitude, self.level), "fixed": "fixed"}
+        if kind:
+            self.set(f"reference={kind}", reference=references[kind])
+
+    def drop_target(self):
+        """What remains is the least control that keeps the state's bounds, which the reference breaks."""
+        if "state_lower" not in self.keywords and "state_upper" not in self.keywords:
+            self.choose_state_bounds()
+        for keyword in ("target", "observe", "measurements"):
+            self.keywords.pop(keyword, None)
+        beyond = self.keywords.get("state_upper", self.keywords.get("state_lower"))
+        outwards = 1 if "state_upper" in self.keywords else -1
+        self.set(
+            "no target, reference beyond",
+            reference=self.field(self.amplitude, beyond + outwards * self.amplitude),
+        )
+        if self.keywords["control_norm"] == "seminorm" and "fixed" not in self.keywords:
+            self.set("h1 instead", control_norm="h1")  # constants would cost nothing
+
+
+class JetDraw(FlowDraw):
+    """A flow of the second family."""
+
+    def choose_parts(self, kind):
+        super().choose_parts(kind)
+        self.controlled = {"closed": ["top", "right", "bottom"], "open top": ["left", "bottom"]}.get(
+            kind, ["bottom"]
+        )
+        if "fixed" not in self.keywords:
+            self.controlled.append("left")
+        if self.chance(0.6):
+            self.set("zero net flux", zero_net_flux=True)
+
+    def draw(self):
+        super().draw()
+        if self.chance(0.4):
+            self.set("reference", reference=self.vector(self.speed))
+        if self.chance(0.5):
+            sides = [*self.controlled, "bottom", "bottom"]
+            jets = [(side, self.vector(1, degree=2)) for side in sides]
+            self.choose_actuators(jets, np.zeros(len(jets)), self.speed)
+
+
 def hard_case(seed):
-    draw = FlowDraw(seed) if seed % 5 == 4 else ScalarDraw(seed)
+    if seed < SECOND_FAMILY:
+        draw = FlowDraw(seed) if seed % 5 == 4 else ScalarDraw(seed)
+    else:
+        draw = JetDraw(seed) if seed % 4 == 3 else WalledDraw(seed)
     draw.draw()
     problem = draw.problem()
     options = {}

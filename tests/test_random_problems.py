@@ -1,7 +1,7 @@
 """Converged means within 1e-6 of the discrete optimum, by the mixed method or the dense reference."""
 
 import pytest
-from hard_problems import hard_case, trial
+from hard_problems import SECOND_FAMILY, hard_case, trial
 from random_problems import KINDS
 
 import dbc_reduced as dbc
@@ -29,7 +29,7 @@ def test_an_optimum_at_the_level_of_rounding(kind, seed):
 
 
 @pytest.mark.parametrize("method", ["reduced", "mixed"])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), *range(SECOND_FAMILY, SECOND_FAMILY + 16)])
 def test_a_hard_problem_is_solved_as_promised(seed, method):
     outcome = trial(hard_case(seed), method)
     assert outcome.converged and outcome.error is not None and not outcome.wrong, str(outcome)
