@@ -33,6 +33,8 @@ def is_covered(options):
 def problem_of(options):
     keywords = {name.replace("-", "_"): value for name, value in options.items()}
     mesh = mesh_named(keywords.pop("mesh"))
+    if "scale" in options:
+        mesh = dbc.read_mesh(options["mesh"], scale=tuple(map(float, keywords.pop("scale").split(","))))
 
     def parse(text, state=None):
         return parse_expression("formula", text, mesh, vector=True, state=state)
@@ -41,8 +43,17 @@ def problem_of(options):
     keywords |= {name: parse(keywords[name]) for name in FORMULAS if name in keywords}
     if "reaction" in options:
         keywords["reaction"] = lambda u: parse(options["reaction"], u)
-    if "fixed" in options:
-        keywords["fixed"] = {tags: parse(text) for tags, text in (e.split("=") for e in options["fixed"])}
+    if options.get("reference", "fixed") != "fixed":
+        keywords["reference"] = parse(options["reference"])
+
+    def by_part(entries):
+        return [(tags, parse(text)) for tags, text in (entry.split("=") for entry in entries)]
+
+    keywords |= {
+        name: dict(by_part(options[name])) for name in ("fixed", "convection", "flux") if name in options
+    }
+    if "actuator" in options:
+        keywords["actuators"] = by_part(keywords.pop("actuator"))
     return dbc.Problem(mesh, **keywords)
 
 
