@@ -216,9 +216,11 @@ def zero_net_flux(
     normal_part = ufl.dot(fd.TestFunction(boundary.space), ufl.FacetNormal(equation.mesh))
     row = flat(fd.assemble(normal_part * equation.rules.ds))
     offset = 0.0
+    speed = global_max(equation.comm, abs(boundary.fixed_values))
     for mode in equation.nullspace:
         row = np.where(mode.row != 0, 0, row)
-        offset -= mode.offset
+        if abs(mode.offset) > DATA_ROUNDING * equation.comm.allreduce(abs(mode.row).sum()) * speed:
+            offset -= mode.offset
     return _flux_constraint(row, offset, equation, prolongation, lower, upper, _ASKED)
 
 

@@ -87,6 +87,11 @@ class ReducedCost:
         self._dense: DensePreconditioner | None = None
 
     @property
+    def has_exact_model(self) -> bool:
+        """Whether the cost is quadratic, and its preconditioner is its Hessian."""
+        return self._has_few_unknowns and self.structure.quadratic
+
+    @property
     def solves(self) -> int:
         """With the state's operator, so far."""
         return self._solver.solves

@@ -44,6 +44,8 @@ def solve_reduced(
     comm = model.comm
     control = model.control
     functional = ReducedCost(model, options, lent, MARGIN * monitor.tol)
+    if functional.has_exact_model:  # L-BFGS-B on that is L-BFGS-B on the cost itself, without its solves
+        optimizer = "preconditioned"
     box = Box(gathered(comm, control.lower), gathered(comm, control.upper))
     given = gathered(comm, start)
     cold = gathered(comm, control.feasible(model.resting_control))

@@ -82,6 +82,11 @@ def test_the_methods_agree(name, optimizer):
     assert comparison.reduced.summary().get("state_violation", 0) < 1e-10
 
 
+def test_lbfgsb_takes_as_few_solves():
+    problem = problem_on(actuators=waves(mesh_named("square:8"), 4), lam=1e-6)
+    assert dbc.solve(problem, optimizer="lbfgsb").pde_solves <= 18
+
+
 def test_starts():
     mesh = mesh_named("square:8")
     problem = problem_on(mesh, actuators=waves(mesh, 4))

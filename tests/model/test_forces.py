@@ -127,3 +127,16 @@ def test_bad_input_is_named(keywords, message):
 def test_these_need_a_flow(keywords):
     with pytest.raises(dbc.InputError, match=next(iter(keywords))):
         dbc.Problem(mesh_named("square:4"), target=0, lam=1, **keywords)
+
+
+def test_a_driven_cavity_has_zero_net_flux_by_itself():
+    mesh = mesh_named("square:4")
+    x = fd.SpatialCoordinate(mesh)[0]
+    data = {
+        "equation": "stokes",
+        "objective": "vorticity",
+        "fixed": {"top": (0.3 * x * (1 - x), 0)},
+        "lam": 0.1,
+    }
+    asked, plain = (dbc.solve(dbc.Problem(mesh, zero_net_flux=flag, **data)) for flag in (True, False))
+    assert distance(asked, plain) < 1e-12
