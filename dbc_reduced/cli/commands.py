@@ -136,7 +136,7 @@ def _outcome_of(problem: Problem, settings: Settings, options: dict[str, Any]) -
         return Outcome(comparison.reduced, summary, comparison.agree, f"{control}\n\n{comparison}")
     series = sweep(problem, settings.lams(), **options) if command == "sweep" else adapt(problem, **options)
     summary = series.summary()
-    control = _control_as_text(summary["steps"], "lam" if command == "sweep" else "dofs")
+    control = _control_as_text([step.summary() for step in series], "lam")
     plots = {_PICTURE_OF_SERIES[command]: series.plot}
     outcome = Outcome(series[-1], summary, series.converged, f"{control}\n\n{series}", plots)
     if command == "sweep" and settings.folder is not None:

@@ -155,7 +155,7 @@ class Settings:
         given = [name for name in names if name in self.values]
         return {_as_keyword(name): _converted(name, self.values[name]) for name in given}
 
-    def _datum(self, name: str, mesh: fd.MeshGeometry) -> object:
+    def _datum(self, name: str, mesh: fd.MeshGeometry) -> Any:
         """The value of an option that holds formulas, as `Problem` takes it."""
         text = self.values[name]
         vector = EQUATIONS[self._equation()].has_vector_state or OPTIONS[name].metavar == "VECTOR"
