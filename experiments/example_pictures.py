@@ -15,6 +15,7 @@ SHOWN = {
     "heated_plate": ["state", "control"],
     "plume": ["state", "control"],
     "cylinder": ["state"],
+    "chip": ["state"],
     "step": ["state"],
     "overheating": ["state", "state_bounds"],
     "sensors": ["sensors"],
@@ -42,7 +43,8 @@ def run(example, *more, pictures=()) -> dict:
     if solution.pressure is None:
         return figures | {"largest": u.dat.data_ro.max()}
     return figures | {
-        "drag": solution.force(example)[0],  # the controlled part has the example's name
+        "total_drag": solution.force(example, total=True)[0],  # the controlled part has the example's name
+        "largest_control": max(-summary["control_min"], summary["control_max"]),
         "outflow": assemble(u[0] * ufl.ds(2)),
         "backflow_area": assemble(ufl.conditional(u[0] < 0, 1, 0) * ufl.dx(degree=8)),
     }

@@ -58,6 +58,33 @@ def test_the_tutorial_on_a_first_problem(cli, capfd, tmp_path, monkeypatch):
     assert cli(line, "--json").json["cost"] == pytest.approx(heated.cost, rel=1e-6)
 
 
+def test_the_tutorial_on_the_chip(cli, tmp_path, monkeypatch):
+    """Each command prints the figures that are shown below it."""
+    page = (ROOT / "docs/tutorials/chip.md").read_text(encoding="utf-8")
+    [shown_file] = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    assert (ROOT / "examples/chip.toml").read_text(encoding="utf-8").partition("\n")[2] == shown_file
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    steps = re.findall(r"\n    dbc-reduced ([^\n]*).*?```text\n(.*?)```", page, re.DOTALL)
+    assert len(steps) == 3
+    for line, shown in steps:
+        run = cli(line)
+        assert (run.status, run.err) == (0, "")
+        printed = dict(row.split(maxsplit=1) for row in run.out.splitlines())
+        for name, value in (row.split(maxsplit=1) for row in shown.splitlines()):
+            assert printed[name] == value or float(printed[name]) == pytest.approx(float(value), rel=1e-6)
+    assert (tmp_path / "results/chip/amplitudes.csv").exists()
+
+
+def test_the_commands_on_the_reference_and_actuators(cli):
+    page = (ROOT / "docs/guide/engineering.md").read_text(encoding="utf-8")
+    beside_a_fixed_side, two_actuators = re.findall(r"(?m)^    dbc-reduced (solve .*)", page)
+    assert cli(beside_a_fixed_side, "--json").json["control_min"] == pytest.approx(350)
+    without = cli(beside_a_fixed_side.removesuffix("--reference fixed"), "--json")
+    assert round(without.json["control_min"]) == 37 and "--reference fixed" in without.err
+    assert cli(two_actuators, "--json").json["amplitudes"][1] == 0.4
+
+
 def test_the_tutorial_on_the_two_methods(capfd):
     work = run_tutorial("reduced-against-mixed.md", capfd)["work"]
     for name in ("no bound", "g >= 0"):
@@ -100,6 +127,11 @@ def test_both_methods_agree_on_the_problem_files(cli, name):
     run = cli("compare --json", ROOT / f"examples/{name}.toml")
     assert (run.status, run.err) == (0, "") and run.json["agree"]
     assert run.json["reduced"]["active_lower"] + run.json["reduced"]["active_upper"] > 0
+
+
+def test_both_methods_agree_on_the_chip(cli):
+    run = cli("compare --json", ROOT / "examples/chip.toml")
+    assert (run.status, run.err) == (0, "") and run.json["agree"]
 
 
 def test_the_sensor_file_of_the_docs_is_fitted(cli, tmp_path):

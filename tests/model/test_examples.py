@@ -29,10 +29,17 @@ def test_the_walls_hold_the_plume_down(solve):
     assert solve("plume")["tracking_cost"] < solve("plume", UNCONTROLLED)["tracking_cost"] / 10
 
 
-def test_the_cylinder_loses_dissipation_and_drag(solve):
-    before, after = solve("cylinder", UNCONTROLLED), solve("cylinder")
-    assert after["tracking_cost"] < before["tracking_cost"] / 3
-    assert 0 < after["forces"]["cylinder"][0] < before["forces"]["cylinder"][0] / 2
+def test_the_cylinder_loses_total_drag_and_no_fluid(solve, tmp_path):
+    before = solve("cylinder", UNCONTROLLED)["total_forces"]["cylinder"][0]
+    after = solve("cylinder", out=tmp_path)
+    assert 1 - after.force("cylinder", total=True)[0] / before == pytest.approx(0.29, abs=0.005)
+    assert fd.assemble(after.state[0] * fd.ds(2)) == pytest.approx(2 / 3, rel=1e-10)
+
+
+def test_the_heated_plate_is_the_same_in_kelvin(solve):
+    celsius = solve("heated_plate")
+    kelvin = solve("heated_plate", "--target 333.15 --lower 313.15 --upper 348.15 --fixed pipe=293.15")
+    assert kelvin["cost"] == pytest.approx(celsius["cost"], rel=1e-6)
 
 
 def test_the_vortex_behind_the_step_shrinks(solve, tmp_path):
