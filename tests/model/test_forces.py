@@ -65,7 +65,9 @@ def test_drag_is_the_total_force_on_the_control(equation):
     assert comparison.agree, comparison
     for solution in (comparison.reduced, comparison.mixed):
         assert solution.summary()["tracking_cost"] == pytest.approx(solution.force("bottom", total=True)[0])
-        assert fd.assemble(solution.state[1] * fd.ds(3)) == pytest.approx(0, abs=1e-12)
+        # The corner's basis function reaches into the outflow, where its integral is h/6.
+        corner = fd.PointEvaluator(problem.mesh, [(1, 0)]).evaluate(solution.state)[0]
+        assert fd.assemble(solution.state[1] * fd.ds(3)) == pytest.approx(corner[0] / 24, abs=1e-12)
 
 
 @pytest.mark.parametrize("closed", [False, True])
@@ -108,7 +110,7 @@ def test_a_shape_may_hold_the_normal():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"zero_net_flux": True, "lower": 0.1}, "lower: zero_net_flux cannot be met"),
+        ({"zero_net_flux": True, "direction": (0, 1), "lower": 0.1}, "lower: zero_net_flux cannot be met"),
         ({"zero_net_flux": True, "control_on": None}, "zero_net_flux: zero_net_flux cannot be met"),
         ({"zero_net_flux": "yes"}, "must be True or False"),
         ({"direction": "inwards"}, "direction: expected a datum or 'normal' or 'tangent'"),
