@@ -12,7 +12,6 @@ Actions of H improve d until the second term is small, so d is the Newton step. 
 chooses their directions: a bad model costs solves, but cannot make the bound wrong.
 """
 
-from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +25,6 @@ from .working_set import WorkingSet
 REMAINDER_SHARE = 1 / 3  # of the goal; the rest is for ‖Gd‖
 ROUNDING_SAFETY = 3  # one sample of the rounding errors may be smaller than the errors themselves
 MOST_ACTIONS = 100  # for one Newton step
-MOST_IDLE_ACTIONS = 6  # in a row, that change the remainder by less than 1 %: the model is lost in rounding
 MOST_RESTARTS = 5  # if actions contradict each other more often, H itself is lost in rounding
 CURVATURE_PROBES = 4  # actions that look for negative curvature
 MOST_POWER_STEPS = 8
@@ -149,7 +147,6 @@ class ErrorBound:
         """
         is_feasible = not here.constraints.values[here.constraints.active].any()
         accuracy = 0.0 if self._structure.quadratic else FORCING
-        remainders: deque[float] = deque(maxlen=MOST_IDLE_ACTIONS)
         for _ in range(MOST_ACTIONS):
             at_x = replace(at_x, multipliers=here.constraints.multipliers)
             remainder = self._remainder(here, goal) if is_feasible else np.inf
@@ -168,9 +165,6 @@ class ErrorBound:
                 if proposal is None or change.size > goal:
                     return Assessment(change.size + remainder, here.step, change.size, at_x), here
                 may_stop_early = False
-            remainders.append(remainder)
-            if len(remainders) == MOST_IDLE_ACTIONS and max(remainders) < 1.01 * min(remainders):
-                break
 
             image = self._hessian_action(proposal.x)
             curvature = proposal.x @ image

@@ -12,6 +12,7 @@ from .working_set import WorkingSet
 MOVED = 0.01  # of the control: then the state's norm and the objective's curvature are read again
 LONG_SEARCH = 28  # steps; with a preconditioner that fits the problem, it has ended by then
 FEW_SENSORS = 50  # their rows cost less than learning them would
+SOLVES_WITH_ROWS = 20  # that a search still takes once it has the rows
 SENSOR_RANK = 10  # m scattered sensors tell about this many times √m boundary modes apart
 
 
@@ -127,7 +128,12 @@ class Iterate:
             # They are then needed anew at every step, and are the Hessian only if the readings can be fitted.
             is_due = self._steps_with_rows > wanted and 2 * sensors <= len(self.point.x)
         elif known == 0:
-            is_due = sensors <= FEW_SENSORS or spent > wanted or (spent > wanted / 4 and estimate > 1e-3)
+            digits = -np.log10(np.clip(estimate, 1e-8, 0.9))
+            still_to_spend = spent * (9 - digits) / digits  # at the rate so far
+            is_bargain = (
+                spent > max(wanted / 4, 2 * LONG_SEARCH) and still_to_spend > wanted + SOLVES_WITH_ROWS
+            )
+            is_due = sensors <= FEW_SENSORS or is_bargain
         else:
             is_due = spent > known
         if is_due and wanted > known:

@@ -127,6 +127,7 @@ from mpi4py import MPI
 from dbc_reduced.io.atomic import staged
 
 folder, number, moment = sys.argv[1:]
+signal.signal(int(number), signal.SIG_DFL)  # nohup would hand it down as ignored
 replace = Path.replace
 if moment == "moving":
     Path.replace = lambda a, b: [replace(a, b), signal.raise_signal(int(number))]
