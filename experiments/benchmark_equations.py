@@ -1,11 +1,10 @@
-"""Solve counts and times beyond the paper's problem, against forward solves and the rivals."""
+"""Times beyond the paper's problem, against forward solves and the rivals."""
 
 from common import options
 from common.timing import in_new_process, report_all
 
 LAMS = (1, 1e-2, 1e-4, 1e-6)
-SCALAR = ("poisson", "advection", "reaction", "cubic", "gradients", "boundary values", "boundary flux")
-SENSORS = ("30 sensors", "1000 sensors", "100000 sensors")
+SCALAR = ("poisson", "advection", "30 sensors", "100000 sensors")
 
 
 def measure(contestant, mesh, cases, repeats=1):
@@ -27,23 +26,17 @@ def over(seconds, yardsticks):
 
 
 chosen = options(__doc__, lam=None)
-squares = [f"square:{n}" for n in ((16, 24) if chosen.quick else (32, 64, 128, 256))]
-flows = [f"square:{n}" for n in ((4, 8) if chosen.quick else (16, 32, 64, 128))]
-square, flow, cylinder = squares[-1], flows[-1], f"cylinder:{0 if chosen.quick else 3}"
+square, flow, cylinder = (
+    ("square:24", "square:8", "cylinder:0") if chosen.quick else ("square:256", "square:128", "cylinder:3")
+)
 lams, runs = LAMS[:1] if chosen.quick else LAMS, []
 
-for mesh in squares:
-    names = SCALAR + SENSORS * (mesh == square)
-    measure("reduced", mesh, [[name, lam, lower] for name in names for lam in lams for lower in (None, 0)])
-measure(
-    "reduced", "strip", [[name, lam, None] for name in ("strip", "strip, one side") for lam in (1e-2, 1e-8)]
-)
+measure("reduced", square, [[name, lam, lower] for name in SCALAR for lam in lams for lower in (None, 0)])
 measure(
     "forward", square, [["advection", solver] for solver in ("mumps, minimum fill", "umfpack", "gamg")], 3
 )
 measure("mixed", square, [["advection", lam, 0] for lam in lams[:2]])
-for mesh in flows:
-    measure("reduced", mesh, [["stokes", lam, lower] for lam in lams for lower in (None, -0.2)])
+measure("reduced", flow, [["stokes", lam, lower] for lam in lams for lower in (None, -0.2)])
 measure("forward", flow, [["stokes", solver] for solver in ("mumps", "mumps, symmetric")], 2)
 measure("mixed", flow, [["stokes", lams[:2][-1], -0.2]])
 measure(
@@ -53,10 +46,7 @@ measure("reduced", cylinder, [["navier-stokes cylinder", 0.5, None]])
 for contestant in ("reduced", "stock"):
     measure(contestant, "cylinder:0", [["stokes cylinder", 0.5, None], ["navier-stokes cylinder", 0.5, None]])
 
-measures = {
-    f"PDE solves, {name}": figures("pde_solves", "reduced", name)
-    for name in (*SCALAR, *SENSORS, "strip", "strip, one side", "stokes")
-}
+measures = {}
 bounded = [figures("seconds", "reduced", "advection", square, lam, 0)[0] for lam in lams]
 measures[f"time / forward, advection, g >= 0, {square}"] = over(
     bounded, figures("seconds", "forward", "advection")
@@ -65,7 +55,7 @@ measures[f"mixed / reduced, advection, g >= 0, {square}"] = [
     theirs / ours for theirs, ours in zip(figures("seconds", "mixed", "advection"), bounded, strict=False)
 ]
 for name in ("poisson", "30 sensors"):
-    pairs = zip(*(figures("seconds", "reduced", n, square) for n in (SENSORS[-1], name)), strict=True)
+    pairs = zip(*(figures("seconds", "reduced", n, square) for n in ("100000 sensors", name)), strict=True)
     measures[f"time, 100000 sensors / {name}, {square}"] = [many / few for many, few in pairs]
 measures[f"time / forward, stokes, {flow}"] = over(
     figures("seconds", "reduced", "stokes", flow), figures("seconds", "forward", "stokes")

@@ -48,12 +48,12 @@ def write_msh(path, points, blocks):
 
 
 def timed(function, seconds):
-    """The function, which now appends its CPU time to `seconds`."""
+    """The function, which now appends its time to `seconds`. CPU time would miss the reader's process."""
 
     def run(*arguments):
-        start = time.process_time()
+        start = time.perf_counter()
         result = function(*arguments)
-        seconds.append(time.process_time() - start)
+        seconds.append(time.perf_counter() - start)
         return result
 
     return run

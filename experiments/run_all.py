@@ -25,7 +25,7 @@ EXPERIMENTS = [
     "sensor_recovery",
     "example_pictures",
 ]
-WITHOUT_LAM = ["preconditioner_constants"]  # they cover a range of their own
+WITHOUT_LAM = ["preconditioner_constants", "solve_counts"]  # they cover a range of their own
 
 chosen = options(__doc__)
 but_lam = ["--out", str(chosen.out), *(["--quick"] if chosen.quick else [])]

@@ -130,10 +130,8 @@ class Iterate:
         elif known == 0:
             digits = -np.log10(np.clip(estimate, 1e-8, 0.9))
             still_to_spend = spent * (9 - digits) / digits  # at the rate so far
-            is_bargain = (
-                spent > max(wanted / 4, 2 * LONG_SEARCH) and still_to_spend > wanted + SOLVES_WITH_ROWS
-            )
-            is_due = sensors <= FEW_SENSORS or is_bargain
+            is_slow = spent > max(wanted / 4, 2 * LONG_SEARCH)
+            is_due = sensors <= FEW_SENSORS or (is_slow and still_to_spend > wanted + SOLVES_WITH_ROWS)
         else:
             is_due = spent > known
         if is_due and wanted > known:

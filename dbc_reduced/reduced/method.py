@@ -54,10 +54,8 @@ def solve_reduced(
         first = services.evaluate(given, exact=True)
         if not first.finite:
             raise model.objectives[0].overflow()
-        if model.state_bounds is None and (box.lower == box.upper).all():
-            residual = min(
-                ROUNDING_SAFETY * services.state_rounding(given) / MARGIN, 1.0
-            )  # nothing to choose
+        if model.state_bounds is None and (box.lower == box.upper).all():  # nothing to choose
+            residual = min(ROUNDING_SAFETY * services.state_rounding(given) / MARGIN, 1.0)
             return Result(given, {}, services.record(first.cost, residual, len(given)), is_undetermined=True)
         result = minimise(services, functional.structure, box, first, services.record, optimizer, monitor.tol)
         if result.message is None and (given != cold).any():  # a start must not be the cause of a failure

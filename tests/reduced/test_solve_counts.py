@@ -53,6 +53,13 @@ def test_a_few_sensors_take_at_most_100_solves(count, lam, bounds):
     assert dbc.solve(problem).pde_solves <= 100
 
 
+@pytest.mark.parametrize("lam", [1, 1e-2])
+def test_a_search_that_goes_well_spends_no_solve_on_each_sensor(lam):
+    assert (
+        dbc.solve(dbc.Problem(mesh_named("square:48"), measurements=readings(100), lam=lam)).pde_solves < 80
+    )
+
+
 def test_a_thousand_sensors_take_at_most_500_solves():
     comparison = dbc.compare(dbc.Problem(mesh_named("square:64"), measurements=readings(1000), lam=1e-6))
     assert comparison.agree and comparison.reduced.pde_solves <= 500
