@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
 
 if TYPE_CHECKING:
+    from .fem.clock import t
     from .io.meshes.reading import read_field, read_mesh
     from .io.saved.checkpoint import load
     from .methods import solve
@@ -36,6 +37,7 @@ __all__ = [
     "reduced_functional",
     "solve",
     "sweep",
+    "t",
 ]
 
 # Firedrake takes seconds to import, so whatever needs it is loaded on first use.
@@ -51,6 +53,7 @@ _HOMES = {
     "reduced_functional": ".reduced.tape",
     "solve": ".methods",
     "sweep": ".studies.sweeps",
+    "t": ".fem.clock",
 }
 
 

@@ -15,6 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ufl.domain import extract_domains
 
 from ..errors import InputError
+from .clock import TimeFunction, holds_time
 from .parallel import global_max
 from .workarounds import Parameter, is_circular
 
@@ -44,6 +45,10 @@ def frozen_datum(subject: str, value: object, mesh: fd.MeshGeometry) -> Datum:
     expression: Expr = value
     if is_circular(expression):
         raise InputError(subject, "holds abs(abs(...)), which UFL has corrupted; write a single abs")
+    if any(
+        isinstance(node, ufl.Interpolate) and holds_time(node) for node in unique_pre_traversal(expression)
+    ):
+        raise InputError(subject, "holds t inside interpolate(...); give the expression itself")
     expression = interpolated(expression)
     if any(domain is not mesh for domain in extract_domains(expression)):
         raise InputError(subject, "is defined on another mesh; interpolate it onto the problem's mesh")
@@ -67,10 +72,11 @@ def interpolated(expression: Expr) -> Expr:
 def copies_of_inputs(expressions: Iterable[Expr], but: Sequence[Expr] = ()) -> dict[Expr, Expr]:
     """Return a copy for each Function and Constant in the expressions, except for those in `but`.
 
-    The copies are made in the originals' order, which fixes how UFL sorts them.
+    The copies are made in the originals' order, which fixes how UFL sorts them. The time stays a symbol.
     """
     terminals = {terminal for expression in expressions for terminal in traverse_unique_terminals(expression)}
     inputs = [terminal for terminal in terminals if isinstance(terminal, fd.Function | fd.Constant)]
+    inputs = [terminal for terminal in inputs if not isinstance(terminal, TimeFunction)]
     originals = [original for original in inputs if all(original is not kept for kept in but)]
     originals.sort(key=lambda original: original.count())
     return {original: _copy(original) for original in originals}
@@ -175,6 +181,8 @@ def _is_constant(expression: Expr) -> bool:
     nodes = unique_pre_traversal(expression)
     if any(isinstance(node, classes.Conditional) and node.ufl_shape for node in nodes):
         return False  # UFL cannot evaluate it
+    if holds_time(expression):
+        return False
     terminals = traverse_unique_terminals(expression)
     return all(isinstance(terminal, classes.ConstantValue | classes.MultiIndex) for terminal in terminals)
 

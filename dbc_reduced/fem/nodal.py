@@ -18,6 +18,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from ..errors import InputError
 from .algebra import flat, owned_size
+from .clock import TimeFunction, value_without_mesh
 from .data import Datum, as_expression
 from .parallel import global_count
 from .spaces import cellwise_space, facet_nodes, is_continuous, node_points, scalar_space, share_maximum
@@ -49,6 +50,9 @@ def range_at_nodes(
     """
     if isinstance(datum, float):
         values = np.full(owned_size(space), datum)
+        return Range(values, values)
+    if (components := value_without_mesh(datum)) is not None:
+        values = np.resize(components, owned_size(space))
         return Range(values, values)
     if any(isinstance(t, classes.GeometricFacetQuantity) for t in traverse_unique_terminals(datum)):
         raise InputError(subject, "must have values at the nodes, which facet quantities do not")
@@ -183,6 +187,8 @@ def _own_faults(node: Expr) -> Faults:
 
 
 def _is_whole(exponent: Expr) -> bool:
+    if isinstance(exponent, TimeFunction):
+        return False
     return isinstance(exponent, classes.RealValue | fd.Constant) and float(exponent).is_integer()
 
 

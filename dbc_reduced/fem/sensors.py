@@ -1,6 +1,6 @@
 """Sensors: their readings, and the matrix that evaluates a function at their positions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import firedrake as fd
@@ -32,6 +32,7 @@ class Sensors:
         values, weights: What each has measured, and its weight in the cost.
         rows: Each sensor's line of the file, or row of the array, counted from 1.
         origin: The path of the file, or "".
+        times: In a time-dependent problem, that of each reading. A sensor then has a row for each.
     """
 
     points: np.ndarray
@@ -39,16 +40,19 @@ class Sensors:
     weights: np.ndarray
     rows: np.ndarray
     origin: str = ""
+    times: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for name in ("points", "values", "weights", "rows"):
+        for name in ("points", "values", "weights", "rows", "times"):
+            if getattr(self, name) is None:
+                continue
             array = np.array(getattr(self, name), dtype=int if name == "rows" else float, order="C")
             array.flags.writeable = False
             object.__setattr__(self, name, array)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """So that a copy, or one sent to another rank, is read-only too."""
-        return Sensors, (self.points, self.values, self.weights, self.rows, self.origin)
+        return Sensors, tuple(getattr(self, field.name) for field in fields(self))
 
 
 @dataclass(frozen=True)
