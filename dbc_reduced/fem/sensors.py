@@ -33,6 +33,8 @@ class Sensors:
         rows: Each sensor's line of the file, or row of the array, counted from 1.
         origin: The path of the file, or "".
         times: In a time-dependent problem, that of each reading. A sensor then has a row for each.
+        names: From a logger's table, the name of each reading's column.
+        missing: How many readings the table lacks. They have no rows here.
     """
 
     points: np.ndarray
@@ -41,12 +43,22 @@ class Sensors:
     rows: np.ndarray
     origin: str = ""
     times: np.ndarray | None = None
+    names: np.ndarray | None = None
+    missing: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("points", "values", "weights", "rows", "times"):
+        types = {
+            "points": float,
+            "values": float,
+            "weights": float,
+            "rows": int,
+            "times": float,
+            "names": str,
+        }
+        for name, dtype in types.items():
             if getattr(self, name) is None:
                 continue
-            array = np.array(getattr(self, name), dtype=int if name == "rows" else float, order="C")
+            array = np.array(getattr(self, name), dtype=dtype, order="C")
             array.flags.writeable = False
             object.__setattr__(self, name, array)
 
