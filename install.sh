@@ -16,6 +16,14 @@ DBC_SKIP_APT  set to 1 if you have installed the system libraries yourself
 TEXT
 }
 
+# --conda may stand anywhere among the arguments.
+route=default
+arguments=()
+for argument in "$@"; do
+  if [ "$argument" = --conda ]; then route=conda; else arguments+=("$argument"); fi
+done
+set -- ${arguments[@]+"${arguments[@]}"}
+
 mode=${1:-}
 case $mode in
   "" | --demo | --test) ;;
@@ -26,6 +34,7 @@ esac
 cd "$(dirname "${BASH_SOURCE[0]}")"
 . scripts/stages.sh
 . scripts/firedrake.sh
+. scripts/conda.sh
 
 export OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 cache=$(realpath -m "${DBC_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dbc-reduced}")
@@ -71,6 +80,7 @@ for directory in site.getsitepackages() + [site.getusersitepackages()] * bool(si
     print(f"import site; site.addsitedir({directory!r})")
 PYTHON
   fi
+  [ "$route" = default ] || connect_to_conda
   "$venv/bin/python" -m pip install --editable ".[dev]"
   "$venv/bin/python" -c 'import firedrake.adjoint'
 }
@@ -81,7 +91,7 @@ compile_default_problem() {
   rm -r "$venv/first-run"
 }
 
-find_or_build_firedrake
+if [ "$route" = conda ]; then find_or_build_conda_firedrake; else find_or_build_firedrake; fi
 fingerprint=$({ echo "$host $PWD"; cat setup.cfg; } | sha256sum)
 if [ "$(cat "$venv/installed" 2>/dev/null)" != "$fingerprint" ]; then
   stage "$venv/install.log" "Installing dbc-reduced into .venv" "30 seconds" install_project

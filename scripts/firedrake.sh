@@ -19,7 +19,7 @@ build_firedrake() {
   local python=$prefix/venv/bin/python
   mkdir -p "$prefix/finished"
   (
-    flock -n 9 || { say "Waiting for another installer that is building in $prefix"; flock 9; }
+    lock_build
     export PATH=$prefix/venv/bin:$PATH
     unset PETSC_DIR PETSC_ARCH PYTHONPATH
     build_once tools "1/5 Build tools" "1 minute"
@@ -30,6 +30,10 @@ build_firedrake() {
     build_once core "4/5 Firedrake $FIREDRAKE_VERSION" "3 minutes"
     build_once extras "5/5 Plotting and file formats" "1 minute"
   ) 9>"$prefix/lock"
+}
+
+lock_build() {
+  flock -n 9 || { say "Waiting for another installer that is building in $prefix"; flock 9; }
 }
 
 build_once() {

@@ -1,0 +1,102 @@
+# Builds Firedrake on conda-forge's PETSc, MPI and compilers, which needs no root.
+# The stages resume as those of firedrake.sh do, and use its helpers.
+
+# The Python is conda's own: under another one, conda's HDF5 clashes with the system's OpenSSL.
+CONDA_PACKAGES=(
+  python=3.11 pip "setuptools>=77" cython pkgconfig pybind11 scikit-build-core
+  gcc gxx gfortran conda-gcc-specs cmake ninja
+  openmpi mpi4py "petsc=$PETSC_VERSION=real_*" "petsc4py=$PETSC_VERSION" "numpy>=2.1" "scipy>=1.15"
+)
+
+# Sets `conda_prefix`, and `host` to its Python.
+find_or_build_conda_firedrake() {
+  local prefix=$cache/firedrake-$FIREDRAKE_VERSION-conda conda
+  conda_prefix=$prefix/env
+  host=$conda_prefix/bin/python
+  # What a cluster's modules or the user's own packages set must not reach this environment.
+  unset PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH
+  export PYTHONNOUSERSITE=1 PIP_USER=0
+  [ ! -e "$prefix/finished/conda_extras" ] || return 0
+
+  [ "$(uname -s)" = Linux ] || fail "--conda works on Linux only."
+  [[ $prefix != *[[:space:],:\'\"]* ]] || fail "conda's compilers cannot work in '$cache'.
+Set DBC_CACHE to a directory whose path has no space, comma, colon or quote."
+  [ -e "$prefix/finished/conda_packages" ] || conda=$(conda_program)
+  mkdir -p "$prefix/finished" 2>/dev/null && [ -w "$prefix" ] || fail "cannot write to $cache.
+Set DBC_CACHE to a directory of yours with 4 GB free."
+  say "Building Firedrake once, in $prefix. This takes about 4 minutes on 2 cores."
+  (
+    lock_build
+    local python=$host
+    unset CC CXX FC CPPFLAGS CFLAGS CXXFLAGS FFLAGS LDFLAGS HDF5_LIBDIR HDF5_INCLUDEDIR HDF5_PKGCONFIG_NAME
+    export PATH=$conda_prefix/bin:$PATH OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran PIP_REQUIRE_VIRTUALENV=0
+    # Downloads stay out of the home directory, which on a cluster is often small or read-only.
+    export XDG_CACHE_HOME=$prefix/downloads CONDA_PKGS_DIRS=${CONDA_PKGS_DIRS:-$prefix/downloads/conda}
+    build_once conda_packages "1/3 PETSc $PETSC_VERSION, MPI and compilers from conda-forge" "1 minute"
+    build_once conda_core "2/3 h5py and Firedrake $FIREDRAKE_VERSION" "2 minutes"
+    build_once conda_extras "3/3 Plotting and file formats" "30 seconds"
+  ) 9>"$prefix/lock"
+}
+
+# Prints the program's path. Where it is only a function of the user's shell, a variable names the file.
+conda_program() {
+  local name
+  for name in micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}"; do
+    if type -P "$name"; then return; fi
+  done
+  fail "--conda needs micromamba, mamba or conda on the PATH, and found none.
+On a cluster, look for one with 'module avail'. Or install micromamba, a single file that needs no root:
+  https://mamba.readthedocs.io/en/latest/installation/micromamba-installation.html"
+}
+
+build_conda_packages() {
+  rm -rf "$conda_prefix"  # what an interrupted run left
+  "$conda" create --yes --prefix "$conda_prefix" --override-channels --channel conda-forge "${CONDA_PACKAGES[@]}"
+}
+
+build_conda_core() {
+  "$python" -m pip install petsctools rtree firedrake-rtree
+  # conda-forge has no h5py for the parallel HDF5 of this PETSc.
+  CC=mpicc CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_DIR=$conda_prefix compile --no-build-isolation --no-binary h5py h5py &
+  local h5py_job=$! status=0
+  compile_conda_firedrake || status=$?
+  wait "$h5py_job"
+  return "$status"
+}
+
+compile_conda_firedrake() {
+  # Firedrake ships C files that were made for a newer NumPy. Cython writes them again
+  # only if a header is newer than they are, and conda keeps the headers' old dates.
+  find "$conda_prefix"/lib/python*/site-packages/{numpy,petsc4py} -name '*.pxd' -exec touch {} + &&
+    CC=gcc CXX=g++ FC=gfortran compile --no-build-isolation libsupermesh &&
+    CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" CXXFLAGS="-O1 -g0" compile --no-build-isolation "firedrake==$FIREDRAKE_VERSION"
+}
+
+build_conda_extras() {
+  "$python" -m pip install "firedrake==$FIREDRAKE_VERSION"
+  build_extras
+  rm -rf "$prefix/downloads"
+}
+
+# Lets .venv use conda's MPI and compilers. The settings live in its Python and not in the
+# shell, so they also hold in a batch job or a notebook that never activates it.
+connect_to_conda() {
+  local launcher
+  for launcher in mpiexec mpirun; do
+    printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$conda_prefix/bin/$launcher" >"$venv/bin/$launcher"
+    chmod +x "$venv/bin/$launcher"
+  done
+  "$venv/bin/python" - "$conda_prefix/bin" <<'PYTHON'
+import pathlib, site, sys
+
+# PyOP2 knows a compiler by its name. It does not know conda's long names, and would link without -shared.
+statements = [
+    "import os",
+    "os.environ.update(OMPI_CC='gcc', OMPI_CXX='g++')",
+    f"os.environ['PATH'] = os.pathsep.join([{sys.prefix + '/bin'!r}, {sys.argv[1]!r}, *os.get_exec_path()])",
+    "os.environ.pop('PETSC_DIR', None)",
+    "os.environ.pop('PETSC_ARCH', None)",
+]
+pathlib.Path(site.getsitepackages()[0], "conda-compilers.pth").write_text("; ".join(statements) + "\n")
+PYTHON
+}
