@@ -4,13 +4,15 @@ set -euo pipefail
 
 usage() {
   cat <<'TEXT'
-usage: ./install.sh [--demo | --test [PYTEST ARGUMENTS]]
+usage: ./install.sh [--conda] [--demo | --test [PYTEST ARGUMENTS]]
 
   (nothing)  install dbc-reduced into .venv
   --demo     install, then solve the paper's bounded problem both ways and draw it
   --test     install, then run the tests
+  --conda    take Python, PETSc, MPI and the compilers from conda-forge: no root is needed,
+             but micromamba, mamba or conda must be on the PATH
 
-PYTHON        the interpreter to use (default: python3)
+PYTHON        the interpreter to use without --conda (default: python3)
 DBC_CACHE     where Firedrake is built (default: ~/.cache/dbc-reduced)
 DBC_SKIP_APT  set to 1 if you have installed the system libraries yourself
 TEXT
@@ -40,6 +42,7 @@ export OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM
 cache=$(realpath -m "${DBC_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dbc-reduced}")
 venv=$PWD/.venv
 python=${PYTHON:-python3}
+conda_prefix=  # stays empty on the default route
 
 has_firedrake() { "$1" -c 'import importlib.util as u; raise SystemExit(not u.find_spec("firedrake"))' 2>/dev/null; }
 
@@ -70,6 +73,25 @@ Install that release there, or set PYTHON to an interpreter without Firedrake, a
   host=$prefix/venv/bin/python
 }
 
+# An environment of the user's own may hold hours of builds, so --conda never replaces it.
+refuse_foreign_venv() {
+  [ -e "$venv/pyvenv.cfg" ] && [ ! -e "$venv/conda-prefix" ] || return 0
+  compgen -G ".venv/lib/python*/site-packages/firedrake-host.pth" >/dev/null ||
+    fail "--conda would replace $venv, which this script did not make. Move it away first."
+}
+
+# The routes have different Pythons, so a change of route starts .venv afresh. Both builds stay in the cache.
+switch_route() {
+  [ "$(cat "$venv/conda-prefix" 2>/dev/null)" != "$conda_prefix" ] || return 0
+  [ "$(dirname "$host")" != "$venv/bin" ] || return 0
+  [ ! -e "$venv/pyvenv.cfg" ] || say "Replacing .venv, which was set up for another Firedrake."
+  rm -rf "$venv"
+  if [ "$route" = conda ]; then
+    mkdir "$venv"
+    echo "$conda_prefix" >"$venv/conda-prefix"
+  fi
+}
+
 # A thin environment: it holds this project, and sees the host's packages through a .pth file.
 install_project() {
   if [ "$(dirname "$host")" != "$venv/bin" ]; then
@@ -91,7 +113,13 @@ compile_default_problem() {
   rm -r "$venv/first-run"
 }
 
-if [ "$route" = conda ]; then find_or_build_conda_firedrake; else find_or_build_firedrake; fi
+if [ "$route" = conda ]; then
+  refuse_foreign_venv
+  find_or_build_conda_firedrake
+else
+  find_or_build_firedrake
+fi
+switch_route
 fingerprint=$({ echo "$host $PWD"; cat setup.cfg; } | sha256sum)
 if [ "$(cat "$venv/installed" 2>/dev/null)" != "$fingerprint" ]; then
   stage "$venv/install.log" "Installing dbc-reduced into .venv" "30 seconds" install_project

@@ -4,7 +4,7 @@
 # The Python is conda's own: under another one, conda's HDF5 clashes with the system's OpenSSL.
 CONDA_PACKAGES=(
   python=3.11 pip "setuptools>=77" cython pkgconfig pybind11 scikit-build-core
-  gcc gxx gfortran conda-gcc-specs cmake ninja
+  gcc gxx gfortran conda-gcc-specs binutils cmake ninja
   openmpi mpi4py "petsc=$PETSC_VERSION=real_*" "petsc4py=$PETSC_VERSION" "numpy>=2.1" "scipy>=1.15"
 )
 
@@ -32,9 +32,12 @@ Set DBC_CACHE to a directory of yours with 4 GB free."
     export PATH=$conda_prefix/bin:$PATH OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran PIP_REQUIRE_VIRTUALENV=0
     # Downloads stay out of the home directory, which on a cluster is often small or read-only.
     export XDG_CACHE_HOME=$prefix/downloads CONDA_PKGS_DIRS=${CONDA_PKGS_DIRS:-$prefix/downloads/conda}
-    build_once conda_packages "1/3 PETSc $PETSC_VERSION, MPI and compilers from conda-forge" "1 minute"
-    build_once conda_core "2/3 h5py and Firedrake $FIREDRAKE_VERSION" "2 minutes"
-    build_once conda_extras "3/3 Plotting and file formats" "30 seconds"
+    build_once conda_packages "1/5 PETSc $PETSC_VERSION, MPI and compilers from conda-forge" "30 seconds"
+    build_once conda_tools "2/5 Build tools" "5 seconds"
+    # The pipe carries nothing. It runs both at once, waits for both, and lets Ctrl-C stop both.
+    build_once conda_h5py "3/5 h5py, beside the next stage" "2 minutes" |
+      build_once conda_core "4/5 Firedrake $FIREDRAKE_VERSION" "2 minutes"
+    build_once conda_extras "5/5 Plotting and file formats" "30 seconds"
   ) 9>"$prefix/lock"
 }
 
@@ -51,25 +54,30 @@ On a cluster, look for one with 'module avail'. Or install micromamba, a single 
 
 build_conda_packages() {
   rm -rf "$conda_prefix"  # what an interrupted run left
+  if [ ! -w "$HOME" ]; then
+    # micromamba stops if it cannot list the new environment under the home directory.
+    [ ! -e "$HOME/.condarc" ] || export CONDARC=${CONDARC:-$HOME/.condarc}
+    export HOME=$prefix/downloads
+    mkdir -p "$HOME"
+  fi
   "$conda" create --yes --prefix "$conda_prefix" --override-channels --channel conda-forge "${CONDA_PACKAGES[@]}"
 }
 
-build_conda_core() {
+build_conda_tools() {
   "$python" -m pip install petsctools rtree firedrake-rtree
-  # conda-forge has no h5py for the parallel HDF5 of this PETSc.
-  CC=mpicc CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_DIR=$conda_prefix compile --no-build-isolation --no-binary h5py h5py &
-  local h5py_job=$! status=0
-  compile_conda_firedrake || status=$?
-  wait "$h5py_job"
-  return "$status"
 }
 
-compile_conda_firedrake() {
+# conda-forge has no h5py for the parallel HDF5 of this PETSc.
+build_conda_h5py() {
+  CC=mpicc CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_DIR=$conda_prefix compile --no-build-isolation --no-binary h5py h5py
+}
+
+build_conda_core() {
+  CC=gcc CXX=g++ FC=gfortran compile --no-build-isolation libsupermesh
   # Firedrake ships C files that were made for a newer NumPy. Cython writes them again
   # only if a header is newer than they are, and conda keeps the headers' old dates.
-  find "$conda_prefix"/lib/python*/site-packages/{numpy,petsc4py} -name '*.pxd' -exec touch {} + &&
-    CC=gcc CXX=g++ FC=gfortran compile --no-build-isolation libsupermesh &&
-    CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" CXXFLAGS="-O1 -g0" compile --no-build-isolation "firedrake==$FIREDRAKE_VERSION"
+  find "$conda_prefix"/lib/python*/site-packages/{numpy,petsc4py} -name '*.pxd' -exec touch {} +
+  CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" CXXFLAGS="-O1 -g0" compile --no-build-isolation "firedrake==$FIREDRAKE_VERSION"
 }
 
 build_conda_extras() {
@@ -89,11 +97,12 @@ connect_to_conda() {
   "$venv/bin/python" - "$conda_prefix/bin" <<'PYTHON'
 import pathlib, site, sys
 
-# PyOP2 knows a compiler by its name. It does not know conda's long names, and would link without -shared.
+programs = [f"{sys.prefix}/bin", sys.argv[1]]
 statements = [
     "import os",
+    f"os.environ['PATH'] = os.pathsep.join(dict.fromkeys({programs!a} + os.get_exec_path()))",
+    # PyOP2 knows a compiler by its name. Under conda's long names, it would link without -shared.
     "os.environ.update(OMPI_CC='gcc', OMPI_CXX='g++')",
-    f"os.environ['PATH'] = os.pathsep.join([{sys.prefix + '/bin'!r}, {sys.argv[1]!r}, *os.get_exec_path()])",
     "os.environ.pop('PETSC_DIR', None)",
     "os.environ.pop('PETSC_ARCH', None)",
 ]

@@ -1,5 +1,7 @@
 # Shell helpers of the installer: messages, logged stages and Debian packages.
 
+CONDA_HINT="Or run ./install.sh --conda, which needs neither root nor apt, and takes about 4 minutes."
+
 say() { printf '%s\n' "$*" >&2; }
 fail() { say "install.sh: $*"; exit 1; }
 
@@ -26,7 +28,8 @@ require_debian_packages() {
   if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then
     [ -n "${DBC_SKIP_APT:-}" ] || fail "this system has no apt. Either activate a Firedrake environment, or install
 the equivalents of these Debian packages and run again with DBC_SKIP_APT=1:
-  $*"
+  $*
+$CONDA_HINT"
   fi
   [ -z "${DBC_SKIP_APT:-}" ] || return 0
   for package in "$@"; do
@@ -35,7 +38,8 @@ the equivalents of these Debian packages and run again with DBC_SKIP_APT=1:
   [ ${#missing[@]} -gt 0 ] || return 0
   if [ "$(id -u)" -ne 0 ]; then
     sudo -n true 2>/dev/null || fail "system packages are missing, and installing them needs root. Run this, then try again:
-  sudo apt-get update && sudo apt-get install ${missing[*]}"
+  sudo apt-get update && sudo apt-get install ${missing[*]}
+$CONDA_HINT"
     as_root=(sudo -n)
   fi
   stage "$log" "Installing ${#missing[@]} Debian packages" "1 minute" apt_install
