@@ -66,16 +66,20 @@ Install that release there, or set PYTHON to an interpreter without Firedrake, a
     packages+=(python3 python3-venv python3-dev)
   fi
   require_debian_packages "$cache/apt.log" "${packages[@]}"
-  "$python" -c 'import sys; raise SystemExit(sys.version_info < (3, 11))' || fail "Python 3.11 or newer is needed; set PYTHON."
+  "$python" -c 'import sys; raise SystemExit(sys.version_info < (3, 11))' || fail "Python 3.11 or newer is needed; set PYTHON.
+$CONDA_HINT"
   prefix=$cache/firedrake-$FIREDRAKE_VERSION-python-$("$python" -c 'import platform; print(platform.python_version())')
   [ -e "$prefix/finished/extras" ] || say "Building Firedrake once, in $prefix. This takes about 15 minutes on 2 cores."
   build_firedrake "$python" "$prefix"
   host=$prefix/venv/bin/python
 }
 
+# Compares the directories and not their names, since a link may lead to the clone.
+host_is_venv() { [ "$(dirname "$host")" -ef "$venv/bin" ]; }
+
 # An environment of the user's own may hold hours of builds, so --conda never replaces it.
 refuse_foreign_venv() {
-  [ -e "$venv/pyvenv.cfg" ] && [ ! -e "$venv/conda-prefix" ] || return 0
+  [ -n "$(ls -A "$venv" 2>/dev/null)" ] && [ ! -e "$venv/conda-prefix" ] || return 0
   compgen -G ".venv/lib/python*/site-packages/firedrake-host.pth" >/dev/null ||
     fail "--conda would replace $venv, which this script did not make. Move it away first."
 }
@@ -83,7 +87,7 @@ refuse_foreign_venv() {
 # The routes have different Pythons, so a change of route starts .venv afresh. Both builds stay in the cache.
 switch_route() {
   [ "$(cat "$venv/conda-prefix" 2>/dev/null)" != "$conda_prefix" ] || return 0
-  [ "$(dirname "$host")" != "$venv/bin" ] || return 0
+  ! host_is_venv || return 0
   [ ! -e "$venv/pyvenv.cfg" ] || say "Replacing .venv, which was set up for another Firedrake."
   rm -rf "$venv"
   if [ "$route" = conda ]; then
@@ -94,7 +98,7 @@ switch_route() {
 
 # A thin environment: it holds this project, and sees the host's packages through a .pth file.
 install_project() {
-  if [ "$(dirname "$host")" != "$venv/bin" ]; then
+  if ! host_is_venv; then
     "$host" -m venv "$venv"
     "$host" - >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/firedrake-host.pth" <<'PYTHON'
 import site

@@ -91,7 +91,12 @@ build_conda_extras() {
 connect_to_conda() {
   local launcher
   for launcher in mpiexec mpirun; do
-    printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$conda_prefix/bin/$launcher" >"$venv/bin/$launcher"
+    cat >"$venv/bin/$launcher" <<SCRIPT
+#!/usr/bin/env bash
+# In a container, root is often the only user.
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+exec $(printf %q "$conda_prefix/bin/$launcher") "\$@"
+SCRIPT
     chmod +x "$venv/bin/$launcher"
   done
   "$venv/bin/python" - "$conda_prefix/bin" <<'PYTHON'
