@@ -1,4 +1,4 @@
-"""Dirichlet boundary control of elliptic equations and steady flows, solved in reduced space.
+"""Dirichlet boundary control of diffusion, transport and flow, steady or in time, solved in reduced space.
 
 The names in `__all__` are the public interface; the submodules are private.
 """
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .io.meshes.reading import read_field, read_mesh
     from .io.saved.checkpoint import load
     from .methods import solve
+    from .model.time.grid import Time
     from .problem import Problem
     from .reduced.tape import reduced_functional
     from .solution import Solution
@@ -28,6 +29,7 @@ __all__ = [
     "MeshWarning",
     "Problem",
     "Solution",
+    "Time",
     "adapt",
     "compare",
     "convergence_study",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "Problem": ".problem",
     "Solution": ".solution",
+    "Time": ".model.time.grid",
     "adapt": ".studies.adaptivity",
     "compare": ".studies.comparison",
     "convergence_study": ".studies.convergence",

@@ -1,8 +1,8 @@
 """The control problem as the user states it: immutable data, checked on construction."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from time import perf_counter
 from types import MappingProxyType
 from typing import Any
 
@@ -12,6 +12,7 @@ import ufl
 
 from .errors import InputError
 from .fem.checks import check_mesh, positive_number, require_mesh, whole_number
+from .fem.clock import time_functions_in
 from .fem.data import Datum, frozen_datum
 from .fem.memory import plain_memory_errors
 from .fem.parallel import interrupted_together, on_root
@@ -21,12 +22,16 @@ from .fem.sensors import Sensors
 from .fem.tags import Tag, as_tags
 from .fem.tape import private_tape
 from .io.sensors import read_sensors
-from .model.actuators import amplitudes_of, frozen_actuators
+from .model.actuators import frozen_actuators, frozen_amplitudes
 from .model.control import NAMED_DIRECTIONS
 from .model.equations.own import OwnEquation, frozen_reaction
 from .model.model import Model, build
 from .model.objectives.own import OwnObjective
 from .model.reference import FIXED
+from .model.time.building import build_in_time
+from .model.time.grid import Grid, Time
+from .model.time.model import TimeModel
+from .solution import Solution
 
 # The keywords whose value is a datum.
 DATA = (
@@ -35,6 +40,8 @@ DATA = (
     "state_lower",
     "state_upper",
 )
+TIMELESS = ("conductivity", "actuators", "capacity")  # the data that cannot hold t
+ON_THE_CONTROL = ("fixed", "lower", "upper", "state_lower", "state_upper", "reference", "direction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +99,9 @@ class Problem:
         reaction: The function c, such as `lambda u: 10 * u**3`.
         viscosity: The number ν > 0 of a flow. By default 1.
 
+        time: A `dbc.Time` makes the problem time-dependent. Its data may then hold the symbol `dbc.t`, all
+            but the conductivity, the capacity and the shapes of actuators.
+
         discretisation: "continuous" for Lagrange elements. "raviart-thomas" and "interior-penalty" impose
             the boundary values of Poisson's equation weakly.
         degree: That of the elements: 1, 2 or 3. By default 1, and 2 for the velocity of a flow.
@@ -134,29 +144,32 @@ class Problem:
     flux: Mapping[Any, Datum] | None = None
     actuators: Sequence[tuple[Any, Datum]] | None = None
     zero_net_flux: bool = False
+    time: Time | None = None
 
-    _model: Model = field(init=False, repr=False)
+    _model: Model | TimeModel = field(init=False, repr=False)
     _coordinates: np.ndarray = field(init=False, repr=False)  # those for which the model was built
     _setup_seconds: float = field(init=False, repr=False)
 
     @private_tape()
     @plain_memory_errors()
     def __post_init__(self) -> None:
-        started = time.perf_counter()
+        started = perf_counter()
         require_mesh(self.mesh)
         with interrupted_together(self.mesh.comm):
             check_mesh(self.mesh)
             self._normalise_keywords()
-            model = build(self)
+            self._check_times()
+            model = build(self) if self.time is None else build_in_time(self)
         self._set("degree", model.equation.rules.degree)
         # Frozen functions stand for the user's own, so that a variant has the same data.
         if isinstance(model.equation, OwnEquation):
             self._set("equation", model.equation.function)
         if isinstance(model.objectives[0], OwnObjective):
             self._set("objective", model.objectives[0])
+        self._check_times()  # now in those functions too
         self._set("_model", model)
         self._set("_coordinates", self.mesh.coordinates.dat.data_ro.copy())
-        self._set("_setup_seconds", time.perf_counter() - started)
+        self._set("_setup_seconds", perf_counter() - started)
 
     def _normalise_keywords(self) -> None:
         """Check each keyword by itself, and replace its value by one that the user cannot change."""
@@ -184,7 +197,35 @@ class Problem:
         self._normalise("control_on", as_tags)
         self._normalise("fixed", lambda name, value: self._by_part(name, value, self._datum, "0"))
         self._normalise("observe", self._observed_part)
+        self._normalise("time", self._time)
         self._normalise("measurements", self._sensors)
+
+    def _check_times(self) -> None:
+        """Raise if a keyword holds `t` where it cannot, or holds readings that do not cover its levels."""
+        keywords = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
+        if self.time is not None:
+            keywords |= vars(self.time)
+        for name, value in keywords.items():
+            for function in sorted(time_functions_in(value), key=str):
+                if self.time is None:
+                    raise InputError(
+                        name, f"holds {function}, but the problem is steady; give it an end time"
+                    )
+                if name in TIMELESS:
+                    raise InputError(name, f"holds {function}, but cannot depend on the time")
+                function.require_defined(name, _first_and_last_time(name, Grid.of(self.time)))
+
+    def _time(self, name: str, value: object) -> Time:
+        if not isinstance(value, Time):
+            raise InputError(name, f"expected a dbc.Time, such as dbc.Time(end=1, steps=50), got {value!r}")
+        initial = value.initial_state
+        final = value.final_target
+        return replace(
+            value,
+            initial_state=initial if isinstance(initial, Solution) else self._datum("initial_state", initial),
+            capacity=self._datum_by_region("capacity", value.capacity),
+            final_target=None if final is None else self._datum("final_target", final),
+        )
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)  # the dataclass is frozen
@@ -197,16 +238,14 @@ class Problem:
     def _datum(self, name: str, value: object) -> Datum:
         return frozen_datum(name, value, self.mesh)
 
-    def _bound(self, name: str, value: object) -> Datum | tuple[float, ...]:
-        return (
-            self._datum(name, value)
-            if self.actuators is None
-            else amplitudes_of(name, value, len(self.actuators))
-        )
+    def _bound(self, name: str, value: object) -> Datum | tuple[Datum, ...]:
+        if self.actuators is None:
+            return self._datum(name, value)
+        return frozen_amplitudes(name, value, len(self.actuators), self.mesh)
 
     def _datum_by_region(self, name: str, value: object) -> Datum:
         if isinstance(value, Mapping):
-            return by_region(name, value, self.mesh, everywhere=name == "conductivity")
+            return by_region(name, value, self.mesh, everywhere=name != "source")
         return self._datum(name, value)
 
     def _datum_or_word(self, name: str, value: object, words: Sequence[str]) -> Datum | str:
@@ -241,13 +280,20 @@ class Problem:
         return on_root(self.mesh.comm, lambda: read_sensors(value, dimension))
 
 
+def _first_and_last_time(keyword: str, grid: Grid) -> np.ndarray:
+    """Of those at which the scheme uses a keyword's value."""
+    if keyword in ("initial_state", "final_target"):
+        return np.array([0.0 if keyword == "initial_state" else grid.end])
+    return np.array([grid.tau if grid.theta == 1 or keyword in ON_THE_CONTROL else 0.0, grid.end])
+
+
 def require_problem(problem: object) -> None:
     """Raise an `InputError` unless the argument is a `Problem`."""
     if not isinstance(problem, Problem):
         raise InputError("problem", f"expected a dbc.Problem, got {type(problem).__name__}")
 
 
-def model_of(problem: Problem) -> Model:
+def model_of(problem: Problem) -> Model | TimeModel:
     """Return the problem's model for one solve, on the mesh as it is now: its user may have moved it.
 
     The result is a copy, so that the problem does not keep the matrices that the solve assembles.
@@ -255,7 +301,7 @@ def model_of(problem: Problem) -> Model:
     unmoved = np.array_equal(problem._coordinates, problem.mesh.coordinates.dat.data_ro)
     if not all(problem.mesh.comm.allgather(unmoved)):
         problem = replace(problem)
-    return replace(problem._model)
+    return problem._model.fresh()
 
 
 def setup_seconds(problem: Problem) -> float:

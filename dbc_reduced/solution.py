@@ -1,7 +1,9 @@
 """The result of a solve."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 from .errors import InputError
-from .fem.algebra import flat
+from .fem.algebra import flat, function_of
 from .fem.parallel import global_count, global_max
 from .fem.sensors import Readings
 from .fem.spaces import h1_parts
@@ -27,7 +29,10 @@ OPTIONAL_FIELDS = ("pressure", "state_multiplier")
 
 @dataclass(frozen=True)
 class ActuatorDetails:
-    """A name and the bounds on the amplitude, for each actuator. All ranks hold all of them."""
+    """A name and the bounds on the amplitude, for each actuator. All ranks hold all of them.
+
+    The bounds have the shape of `Solution.amplitudes`.
+    """
 
     names: tuple[str, ...]
     lower: np.ndarray
@@ -69,6 +74,32 @@ class StateBoundDetails:
 
 
 @dataclass(frozen=True)
+class Levels:
+    """All levels of a solution in time.
+
+    Attributes:
+        times: t₀ … t_N.
+        theta: That of the scheme.
+        values: For each Function that changes in time, its owned values at the levels 0 … N. The keys are
+            `FIELDS` and `OPTIONAL_FIELDS`, and lower, upper, amplitude, target, state_lower, state_upper
+            and reaction, as far as the solution has those. Levels may share one array.
+    """
+
+    times: np.ndarray
+    theta: float
+    values: Mapping[str, Sequence[np.ndarray]]
+
+    def nearest(self, time: float) -> int:
+        """Return the number of the level that is nearest to a time."""
+        steps = len(self.times) - 1
+        return int(np.clip(round(time / self.times[-1] * steps), 0, steps))
+
+    def function(self, name: str, level: int, like: fd.Function | None) -> fd.Function | None:
+        """Return a new Function with a level's values, in the space of `like`. It is None if that is."""
+        return None if like is None else function_of(like.function_space(), self.values[name][level], name)
+
+
+@dataclass(frozen=True)
 class Details:
     """What summaries, pictures and files need beside the public attributes. None stands for "has none".
 
@@ -83,6 +114,7 @@ class Details:
         readings: The sensors, and the state's values at them.
         norms: ‖u‖ and ‖∇u‖ in L2, unless they must be computed again.
         factorisations: What a later solve may borrow, if it starts from this solution.
+        levels: In time, all levels. The Functions here are then those of the last one.
     """
 
     control: ControlDetails
@@ -96,13 +128,15 @@ class Details:
     readings: Readings | None = None
     norms: tuple[float, float] | None = None
     factorisations: tuple[object, ...] = ()
+    levels: Levels | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """What `solve` returns: the optimal control and its state, and how the solve went.
 
-    Look at `converged` first. If it is False, the fields are those of the best iterate.
+    Look at `converged` first. If it is False, the fields are those of the best iterate. In time they are
+    those of the last level, and `at` gives the others.
 
     Attributes:
         state: The Function u. In a flow it is the velocity.
@@ -115,7 +149,8 @@ class Solution:
         pressure: The Function p of a flow, and otherwise None.
         state_multiplier: With bounds on the state, a Function that holds their multiplier at each node:
             ≥ 0 at the upper bound, ≤ 0 at the lower. Otherwise None.
-        amplitudes: With actuators, an array of their amplitudes. Otherwise None.
+        amplitudes: With actuators, an array of their amplitudes, and otherwise None. In time it has a row
+            for each of the levels 1 … N.
         cost: The value of J.
         lam: The regularisation parameter λ.
         method: "reduced" or "mixed".
@@ -124,7 +159,7 @@ class Solution:
         message: Why the solve ended.
         iterations: The number of the optimiser's iterations.
         pde_solves: The number of linear solves with the state's operator: forward, Newton step, tangent
-            or adjoint. For the mixed method, the number of saddle-point solves.
+            or adjoint, at each level in time. For the mixed method, the number of saddle-point solves.
         extension_solves: The number of solves for an extension Eg that only the control norm needs.
         history: One entry for each iterate, with `iteration`, `cost`, `residual`, `active` and `pde_solves`.
         seconds: The time from the built mesh to the solution, with assembly and factorisation.
@@ -154,6 +189,75 @@ class Solution:
     state_multiplier: fd.Function | None = field(default=None, repr=False)
     amplitudes: np.ndarray | None = None
 
+    @property
+    def times(self) -> np.ndarray | None:
+        """The times t₀ … t_N of the levels, or None for a steady problem."""
+        return None if self._details.levels is None else self._details.levels.times.copy()
+
+    @private_tape()
+    def at(self, time: float) -> "Solution":
+        """Return the fields, amplitudes and forces of the level that is nearest to a time.
+
+        The result is shaped like the solution of a steady problem. Its cost and its record of the solve
+        are still those of the whole. A flow's pressure and forces are those of the step that ends there.
+
+        Args:
+            time: From 0 to the end time.
+        """
+        levels = self._details.levels
+        if levels is None:
+            raise InputError("at", "needs the solution of a time-dependent problem")
+        half_step = levels.times[1] / 2
+        if not (isinstance(time, Real) and -half_step <= float(time) <= levels.times[-1] + half_step):
+            raise InputError("at", f"expected a time from 0 to {levels.times[-1]:g}, got {time!r}")
+        level = levels.nearest(time)
+        fields = {
+            name: levels.function(name, level, getattr(self, name)) for name in FIELDS + OPTIONAL_FIELDS
+        }
+        amplitudes = None if self.amplitudes is None or level == 0 else self.amplitudes[level - 1].copy()
+        return replace(self, **fields, amplitudes=amplitudes, _details=self._details_at(levels, level))
+
+    def _with_levels(self, levels: Levels) -> "Solution":
+        """Return the solution of the last level as that of all."""
+        walls = self._walls_at(levels, len(levels.times) - 1)
+        return replace(self, _details=replace(self._details, levels=levels, walls=walls))
+
+    def _details_at(self, levels: Levels, level: int) -> Details:
+        details = self._details
+        control = details.control
+        actuators = None
+        if control.actuators is not None and level > 0:
+            names = control.actuators.names
+            actuators = ActuatorDetails(
+                names, control.actuators.lower[level - 1], control.actuators.upper[level - 1]
+            )
+        renewed = {
+            name: levels.function(name, level, getattr(control, name))
+            for name in ("lower", "upper", "amplitude")
+        }
+        bounds = details.state_bounds
+        if bounds is not None:
+            lower = levels.function("state_lower", level, bounds.lower)
+            bounds = replace(bounds, lower=lower, upper=levels.function("state_upper", level, bounds.upper))
+        return replace(
+            details,
+            control=replace(control, actuators=actuators, **renewed),
+            target=levels.function("target", level, details.target),
+            state_bounds=bounds,
+            walls=self._walls_at(levels, level),
+            readings=None,
+            norms=None,
+            factorisations=(),
+            levels=None,
+        )
+
+    def _walls_at(self, levels: Levels, level: int) -> WallReaction | None:
+        walls = self._details.walls
+        if walls is None or level == 0:
+            return None
+        earlier = levels.function("state", level - 1, self.state) if levels.theta < 1 else None
+        return replace(walls, reaction=levels.function("reaction", level, walls.reaction), earlier=earlier)
+
     @private_tape()
     def summary(self) -> dict[str, Any]:
         """Return the figures that `dbc-reduced solve --json` prints, by their keys."""
@@ -161,8 +265,9 @@ class Solution:
         comm = self.state.function_space().mesh().comm
         counted = self._distinct_control_values()
         amplitude = details.control.amplitude
-        control_values = flat(self.control if amplitude is None else amplitude)[counted]
-        state = flat(self.state)
+        name, control = ("control", self.control) if amplitude is None else ("amplitude", amplitude)
+        control_values = self._at_all_levels(name, control, 1, counted)
+        state = self._at_all_levels("state", self.state, 0)
         state_l2, gradient_l2 = details.norms or h1_parts(self.state)
         figures = {
             "method": self.method,
@@ -179,9 +284,13 @@ class Solution:
             "control_min": -global_max(comm, -control_values),
             "control_max": global_max(comm, control_values),
             "dofs": self._distinct_state_count(),
-            "control_dofs": global_count(comm, counted),
-            "active_lower": global_count(comm, flat(self.active_lower)[counted]),
-            "active_upper": global_count(comm, flat(self.active_upper)[counted]),
+            "control_dofs": comm.allreduce(control_values.size),
+            "active_lower": global_count(
+                comm, self._at_all_levels("active_lower", self.active_lower, 1, counted)
+            ),
+            "active_upper": global_count(
+                comm, self._at_all_levels("active_upper", self.active_upper, 1, counted)
+            ),
             "residual": self.residual,
             "iterations": self.iterations,
             "pde_solves": self.pde_solves,
@@ -198,7 +307,19 @@ class Solution:
             figures["state_violation"] = details.state_bounds.violation
         if details.readings is not None:
             figures["misfit"] = details.readings.misfit
+        if details.levels is not None:
+            figures["end_time"] = float(details.levels.times[-1])
+            figures["time_steps"] = len(details.levels.times) - 1
         return figures
+
+    def _at_all_levels(
+        self, name: str, function: fd.Function, first: int, chosen: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return a Function's chosen values. In time there is a row for each level from the `first` on."""
+        levels = self._details.levels
+        return np.array(
+            [row[chosen] for row in ([flat(function)] if levels is None else levels.values[name][first:])]
+        )
 
     def _distinct_control_values(self) -> np.ndarray:
         """Return a mask of the control's values, in which those that a periodic seam ties count once."""
@@ -224,8 +345,10 @@ class Solution:
             total: Return the whole force instead, ∫(u (u·n) − (ν(∇u + ∇uᵀ) − pI)n), which counts the momentum
                 of the fluid that is blown or sucked. Stokes flow has no such momentum.
         """
-        if self.pressure is None or self._details.walls is None:
+        if self.pressure is None:
             raise InputError("force", "needs a flow: the equation stokes or navier-stokes")
+        if self._details.walls is None:
+            raise InputError("force", "belongs to a step, and none ends at t = 0")
         return force_on(tags, self.state, self.pressure, self._details.walls, total)
 
     def plot(self) -> "Figure | None":

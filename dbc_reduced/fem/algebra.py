@@ -67,7 +67,9 @@ def vector(comm: MPI.Comm, values: np.ndarray) -> PETSc.Vec:
 
 
 def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """Return the matrix, or its transpose, applied to a flat array."""
+    """Return the matrix, or its transpose, applied to a flat array, or to each row of several."""
+    if values.ndim == 2:
+        return _times_rows(matrix, values, transposed)
     rows, columns = matrix.getSizes()  # each is a pair of a local and a global size
     source_size = rows if transposed else columns
     result_size = columns if transposed else rows
@@ -79,6 +81,20 @@ def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np
         matrix.multTranspose(source, product)
     else:
         matrix.mult(source, product)
+    source.destroy()
+    product.destroy()
+    return result
+
+
+def _times_rows(matrix: PETSc.Mat, rows: np.ndarray, transposed: bool) -> np.ndarray:
+    """One pair of vectors serves all rows, since it takes longer to make one than to copy a small row."""
+    source, product = matrix.createVecs()[:: -1 if transposed else 1]
+    multiply = matrix.multTranspose if transposed else matrix.mult
+    result = np.empty((len(rows), product.getLocalSize()))
+    for row, image in zip(rows, result, strict=True):
+        source.array[:] = row
+        multiply(source, product)
+        image[:] = product.array_r
     source.destroy()
     product.destroy()
     return result

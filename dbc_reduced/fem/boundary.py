@@ -1,6 +1,8 @@
 """The split of the boundary into controlled, fixed, periodic and free parts."""
 
 from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +17,15 @@ from .parallel import global_count, warn_together
 from .periodic import Periodicity
 from .spaces import facet_indicator, nodes_on, scalar_space
 from .tags import Tag, select, tagged_facets, tags_on
+
+
+@dataclass(frozen=True)
+class _FixedPart:
+    """Masks of a part's facets and of its values in the space of g, with the datum that it is given."""
+
+    facets: np.ndarray
+    values: np.ndarray
+    datum: Datum
 
 
 class Boundary:
@@ -65,10 +76,14 @@ class Boundary:
         self.nodes = Dofs(self.scalars, self.periodicity)
         self.dofs = Dofs(space, self.periodicity)
 
+        self._fixed_parts = [
+            _FixedPart(facets, self.per_component(nodes_on(self.scalars, facets)), fixed[tags])
+            for tags, facets in fixed_parts.items()
+        ]
         self.fixed_nodes = np.zeros(self.nodes.size, dtype=bool)
-        self.fixed_values = np.zeros(self.dofs.size)
-        for tags, datum in fixed.items():
-            self._fix(fixed_parts[tags], datum)
+        for facets in fixed_parts.values():
+            self.fixed_nodes |= self.nodes_on(facets)
+        self.fixed_values = self._fixed_values()
         self.control_nodes = self.nodes_on(self.controlled_facets) & ~self.fixed_nodes
         self.distinct_control_nodes = self.control_nodes & self.nodes.distinct
         self.control_count = global_count(self.mesh.comm, self.distinct_control_nodes)
@@ -83,6 +98,13 @@ class Boundary:
             anchored = self.components.touching(self.control_nodes | self.fixed_nodes)
             cause = "leaves a separate part of the domain with neither control nor fixed values,"
             reject_nodes(subject, self.scalars, ~anchored, cause)
+
+    def now(self) -> "Boundary":
+        """Return the same parts, with the fixed values of the present time."""
+        other = copy(self)
+        other.components = self.components
+        other.fixed_values = self._fixed_values()
+        return other
 
     def nodes_on(self, facets: np.ndarray) -> np.ndarray:
         """Return a mask of the nodes on the masked facets, and of those that a seam ties to them."""
@@ -133,15 +155,17 @@ class Boundary:
             )
         return periodicity
 
-    def _fix(self, facets: np.ndarray, datum: Datum) -> None:
-        """Where the datum jumps between two of the facets, a node takes the middle of its range."""
-        on_part = self.per_component(nodes_on(self.scalars, facets))
-        require_defined_at_nodes("fixed", datum, self.space, on_part)
-        values = range_at_nodes("fixed", datum, self.space, facets)
-        require_finite("fixed", self.space, values.least, on_part)
-        require_finite("fixed", self.space, values.most, on_part)
-        least = self.dofs.least(np.where(on_part, values.least, np.inf))
-        most = self.dofs.most(np.where(on_part, values.most, -np.inf))
-        reached = self.dofs.most(on_part)
-        self.fixed_values[reached] = (least[reached] + most[reached]) / 2
-        self.fixed_nodes |= self.nodes_on(facets)
+    def _fixed_values(self) -> np.ndarray:
+        """Where a datum jumps between two facets of its part, a node takes the middle of its range."""
+        fixed_values = np.zeros(self.dofs.size)
+        for part in self._fixed_parts:
+            require_defined_at_nodes("fixed", part.datum, self.space, part.values)
+            values = range_at_nodes("fixed", part.datum, self.space, part.facets)
+            require_finite("fixed", self.space, values.least, part.values)
+            if values.most is not values.least:
+                require_finite("fixed", self.space, values.most, part.values)
+            least = self.dofs.least(np.where(part.values, values.least, np.inf))
+            most = self.dofs.most(np.where(part.values, values.most, -np.inf))
+            reached = self.dofs.most(part.values)
+            fixed_values[reached] = (least[reached] + most[reached]) / 2
+        return fixed_values

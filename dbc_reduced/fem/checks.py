@@ -6,10 +6,13 @@ from numbers import Integral, Real
 import firedrake as fd
 
 from ..errors import InputError
+from .clock import holds_time
 
 
 def positive_number(subject: str, value: object) -> float:
     """Return the value as a float, if it is a finite number or a scalar `Constant` above 0."""
+    if holds_time(value):
+        raise InputError(subject, "is one number, and cannot depend on t")
     if isinstance(value, fd.Constant) and value.ufl_shape == ():
         value = float(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:

@@ -103,7 +103,9 @@ def _set_time(time: float) -> None:
 
 
 def time_functions_in(value: object) -> set[TimeFunction]:
-    """Return those in an expression, in a form, or in any nest of tuples and mappings of them."""
+    """Return those in an expression, a form, an object that lists its own, or a nest of such values."""
+    if hasattr(value, "time_functions"):
+        return value.time_functions
     if isinstance(value, Expr):
         return {node for node in traverse_unique_terminals(value) if isinstance(node, TimeFunction)}
     if isinstance(value, ufl.Form):
@@ -121,7 +123,7 @@ def holds_time(value: object) -> bool:
 def value_without_mesh(expression: Expr) -> np.ndarray | None:
     """Return the present components of an expression of the time alone, which needs no kernel.
 
-    It is None for any other expression, and where the value is not a finite real number.
+    It is None for any other expression, and where the value is not a real number.
     """
     components = _components_without_mesh(expression)
     if components is None:
@@ -130,7 +132,7 @@ def value_without_mesh(expression: Expr) -> np.ndarray | None:
         values = np.array([part.evaluate((), _BY_US, (), StackDict()) for part in components])
     except (ArithmeticError, ValueError, TypeError, AttributeError):
         return None
-    return values.astype(float) if np.isrealobj(values) and np.isfinite(values).all() else None
+    return values.astype(float) if np.isrealobj(values) and not np.isnan(values).any() else None
 
 
 @lru_cache(maxsize=64)

@@ -16,6 +16,7 @@ from ufl.domain import extract_domains
 
 from ..errors import InputError
 from .algebra import fill, flat, owned_size
+from .clock import TimeFunction, time_functions_in
 from .data import copies_of_inputs
 from .parallel import global_count
 from .spaces import labelled
@@ -126,6 +127,11 @@ class Frozen(Generic[Symbolic]):
 
     def __call__(self, *arguments: Expr) -> Symbolic:
         return ufl.replace(self.result, dict(zip(self.arguments, arguments, strict=True)))
+
+    @property
+    def time_functions(self) -> set[TimeFunction]:
+        """Those that the result holds."""
+        return time_functions_in(self.result)
 
     def equals(self, other: "Frozen[Symbolic]") -> bool:
         """Return whether both have the same structure and data, on this rank."""

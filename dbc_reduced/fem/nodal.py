@@ -270,10 +270,14 @@ def require_defined_in_cells(subject: str, expression: Expr, dx: ufl.Measure) ->
 
 def finite_integral(subject: str, form: ufl.Form) -> float:
     """Return the value of a functional, if it is finite."""
-    value = float(fd.assemble(form))
-    if not math.isfinite(value):
+    return finite_value(subject, fd.assemble(form))
+
+
+def finite_value(subject: str, integral: float) -> float:
+    """Return the value of an integral that has been assembled, if it is finite."""
+    if not math.isfinite(integral):
         raise InputError(subject, "is NaN, infinite or too large inside a cell")
-    return value
+    return float(integral)
 
 
 def checked_coefficient(subject: str, datum: Datum, space: WithGeometry, dx: ufl.Measure) -> Expr:

@@ -78,6 +78,10 @@ class Quadrature:
         gradients = 2 * (self.degree - 1) if self.affine else 2 * self.degree
         return self.cells(gradients + self.extra + self.degree_of(conductivity))
 
+    def for_mass(self, capacity: Datum) -> ufl.Measure:
+        """Return the measure for c u v."""
+        return self.cells(2 * self.degree + self.extra + self.degree_of(capacity))
+
     def for_source(self, source: Datum, chosen: int | None) -> ufl.Measure:
         """Return the measure for f v, of the degree that the user has `chosen` if there is one."""
         return self.cells(chosen or self.degree + self.degree_of(source) + self.extra)

@@ -58,7 +58,7 @@ class Sensors:
         for name, dtype in types.items():
             if getattr(self, name) is None:
                 continue
-            array = np.array(getattr(self, name), dtype=dtype, order="C")
+            array: np.ndarray = np.array(getattr(self, name), dtype=dtype, order="C")
             array.flags.writeable = False
             object.__setattr__(self, name, array)
 

@@ -1,6 +1,6 @@
 """The force of a flow on a part of the boundary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -24,12 +24,14 @@ class WallReaction:
         reaction: In the velocity's space: the momentum residual at the Dirichlet nodes, and 0 at the others.
         dirichlet: In the space of one component: 1 at the controlled and the fixed nodes, 0 at the others.
         has_inertia: Whether it is a Navier–Stokes flow. None if a file of an older format does not say.
+        earlier: In a step of the Crank–Nicolson scheme, the velocity at its start.
     """
 
     viscosity: float
     reaction: fd.Function
     dirichlet: fd.Function
     has_inertia: bool | None = None
+    earlier: fd.Function | None = None
 
 
 class Walls:
@@ -85,6 +87,11 @@ def force_on(
     Summing those is much more accurate than a boundary integral. A node that two parts share gives each
     its own integral, and a share of what the residual adds to the integral over both.
     """
+    if flow.earlier is not None:  # the velocity's terms are averaged over the step
+        at_level = replace(flow, earlier=None)
+        return np.mean(
+            [force_on(tags, velocity, p, at_level, total) for velocity in (flow.earlier, u)], axis=0
+        )
     space = u.function_space()
     mesh = space.mesh()
     facets = tagged_facets(mesh, "tags", as_tags("tags", tags))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from copy import copy
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -16,12 +17,14 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..fem.algebra import SparseMap, gathered
 from ..fem.boundary import Boundary
+from ..fem.clock import holds_time, value_without_mesh
 from ..fem.data import Datum, frozen_datum, with_shape
 from ..fem.nodal import range_at_nodes, require_defined_at_nodes, require_finite
 from ..fem.normals import facet_counts, inward_normal
 from ..fem.parallel import failing_together, global_max
 from ..fem.spaces import nodes_on
 from ..fem.tags import Tag, as_tags, tagged_facets
+from .constraints import StateBounds
 from .control import Control, NodalView
 from .equations.equation import Equation
 
@@ -50,7 +53,19 @@ def _is_pair(value: object) -> bool:
 
 
 def amplitudes_of(subject: str, value: object, count: int) -> tuple[float, ...]:
-    """Return a number for each of `count` actuators, from one for all or one for each."""
+    """Return a number for each of `count` actuators at the present time, from one for all or one for each."""
+    return tuple(_number(subject, entry) for entry in _entries(subject, value, count))
+
+
+def frozen_amplitudes(subject: str, value: object, count: int, mesh: fd.MeshGeometry) -> tuple[Datum, ...]:
+    """Return the same, but an entry that holds `t` stays an expression."""
+    return tuple(
+        frozen_datum(subject, entry, mesh) if holds_time(entry) else _number(subject, entry)
+        for entry in _entries(subject, value, count)
+    )
+
+
+def _entries(subject: str, value: object, count: int) -> list[object]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     is_vector = isinstance(value, Expr) and len(value.ufl_shape) == 1
@@ -58,8 +73,7 @@ def amplitudes_of(subject: str, value: object, count: int) -> tuple[float, ...]:
     if len(entries) not in (1, count):
         cause = f"has {len(entries)} entries for {count} actuator(s); give one for all, or one for each"
         raise InputError(subject, cause)
-    numbers = [_number(subject, entry) for entry in entries]
-    return tuple(numbers * (count // len(numbers)))
+    return entries * (count // len(entries))
 
 
 def is_numbers(value: object) -> bool:
@@ -72,7 +86,11 @@ def _number(subject: str, entry: object) -> float:
     is_constant = isinstance(entry, Expr) and not entry.ufl_shape and not extract_domains(entry)
     if isinstance(entry, bool) or not (is_constant or isinstance(entry, Real)):
         raise InputError(subject, "refers to the amplitudes of the actuators, and must hold plain numbers")
-    number = float(entry)  # type: ignore[arg-type]
+    if holds_time(entry):
+        values = value_without_mesh(entry)
+        number = np.nan if values is None else float(values[0])
+    else:
+        number = float(entry)  # type: ignore[arg-type]
     if np.isnan(number):
         raise InputError(subject, "is NaN")
     return number
@@ -109,6 +127,22 @@ class ActuatorControl(Control):
             if comm.rank == 0:
                 _require_independent(self._shapes, self.names)
 
+        prolongation = SparseMap(comm, rows, own.stop)
+        super().__init__(problem, equation, prolongation, *self._bounds(problem, own.stop))
+        self.space = boundary.space
+        self.unit = abs(self._shapes).max(axis=0, initial=0)[own]
+        self._reach = SparseMap(comm, abs(rows), own.stop)
+        # (PᵀP)⁻¹, for shapes of the size 1.
+        inverse = np.linalg.pinv(self._shapes[:, own] / self.unit)
+        self._inverse_gram = inverse @ inverse.T
+
+    def now(self, problem: "Problem", equation: Equation, state_bounds: StateBounds | None) -> Control:
+        other = copy(self)
+        Control.__init__(other, problem, equation, self.prolongation, *self._bounds(problem, len(self.lower)))
+        return other
+
+    def _bounds(self, problem: "Problem", owned: int) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.names)
         lower = np.array(amplitudes_of("lower", -np.inf if problem.lower is None else problem.lower, count))
         upper = np.array(amplitudes_of("upper", np.inf if problem.upper is None else problem.upper, count))
         for name, least, most in zip(self.names, lower, upper, strict=True):
@@ -117,9 +151,7 @@ class ActuatorControl(Control):
                 raise InputError(subject, f"is infinite for the actuator {name}, which no amplitude can meet")
             if least > most:
                 raise InputError("lower", f"is above upper by {least - most:.3g} for the actuator {name}")
-        super().__init__(problem, equation, SparseMap(comm, rows, own.stop), lower[own], upper[own])
-        self.space = boundary.space
-        self.unit = abs(self._shapes).max(axis=0, initial=0)[own]
+        return lower[:owned], upper[:owned]
 
     def unknowns_of(self, g: np.ndarray) -> np.ndarray:
         values = gathered(self.comm, g.ravel())
@@ -130,18 +162,14 @@ class ActuatorControl(Control):
     def view(self, x: np.ndarray, multiplier: np.ndarray) -> NodalView:
         """A node counts as on a bound if an actuator that moves it is. Its multiplier m has Pᵀm = μ."""
         boundary = self._boundary
-        weights = np.empty(0)
-        if self.comm.rank == 0:
-            inverse = np.linalg.pinv(self._shapes / self.unit)
-            weights = inverse @ (inverse.T @ (multiplier / self.unit)) / self.unit
-        reach = SparseMap(self.comm, abs(self.prolongation.rows), self.prolongation.size)
+        weights = self._inverse_gram @ (multiplier / self.unit) / self.unit
         unbounded = np.full(boundary.dofs.size, np.inf)
         return NodalView(
             controlled=boundary.per_component(boundary.control_nodes),
             lower=-unbounded,
             upper=unbounded,
-            at_lower=reach.apply(x <= self.lower) > 0,
-            at_upper=reach.apply(x >= self.upper) > 0,
+            at_lower=self._reach.apply(x <= self.lower) > 0,
+            at_upper=self._reach.apply(x >= self.upper) > 0,
             multiplier=self.prolongation.apply(weights),
         )
 

@@ -10,7 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..fem.algebra import SparseMap, dot, flat
+from ..fem.algebra import SparseMap, dot, flat, function_of
 from ..fem.data import Datum, with_shape
 from ..fem.dofs import Dofs
 from ..fem.nodal import Range, first_place, range_at_nodes, reject_nodes, require_defined_at_nodes
@@ -129,7 +129,20 @@ class StateBounds:
         nodes = self.excess(state) >= violation
         is_too_high = global_count(self._comm, nodes & (state > self.upper)) > 0
         name = "state_upper" if is_too_high else "state_lower"
-        return f"the state misses {name} by {violation:.3g} at {first_place(self._space, nodes)}"
+        return f"the state misses {name} by {violation:.3g} at {self.place(nodes)}"
+
+    def place(self, nodes: np.ndarray) -> str:
+        """Return where the first of the masked nodes lies."""
+        return first_place(self._space, nodes)
+
+    def peaks(self, excess: np.ndarray) -> np.ndarray:
+        """Return a mask of the nodes whose excess is finite, and the largest in all their cells."""
+        nodal = function_of(self._space, excess).dat.data_ro_with_halos
+        cells = self._space.cell_node_map().values_with_halo
+        cells = cells[np.isfinite(nodal)[cells].any(axis=1)]
+        around = np.full(len(nodal), -np.inf)
+        np.maximum.at(around, cells, nodal[cells].max(axis=1, keepdims=True))
+        return np.isfinite(excess) & (excess >= around[: len(excess)])
 
 
 @dataclass(frozen=True)

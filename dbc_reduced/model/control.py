@@ -95,6 +95,10 @@ class Control(ABC):
         """Return the x for which Px is nearest to g, which has a row for each distinct control node."""
 
     @abstractmethod
+    def now(self, problem: "Problem", equation: Equation, state_bounds: StateBounds | None) -> "Control":
+        """Return the same kind of control, for the data of the present time."""
+
+    @abstractmethod
     def view(self, x: np.ndarray, multiplier: np.ndarray) -> NodalView:
         """Return the unknowns and the multipliers of their bounds as nodal values."""
 
@@ -154,6 +158,9 @@ class NodalControl(FieldControl):
             lower, upper = state_bounds.tightened(lower, upper)
         super().__init__(problem, equation, self._numbering, lower[self.owned], upper[self.owned])
 
+    def now(self, problem: "Problem", equation: Equation, state_bounds: StateBounds | None) -> Control:
+        return NodalControl(problem, equation, state_bounds)
+
     def unknowns_of(self, g: np.ndarray) -> np.ndarray:
         return g.ravel()
 
@@ -183,6 +190,9 @@ class DirectedControl(FieldControl):
         self.frame[idle] = 0
         self.frame[idle, 0] = self.unit  # any direction serves there, and this one can be divided by
         super().__init__(problem, equation, prolongation, lower, upper)
+
+    def now(self, problem: "Problem", equation: Equation, state_bounds: StateBounds | None) -> Control:
+        return DirectedControl(problem, equation)
 
     def unknowns_of(self, g: np.ndarray) -> np.ndarray:
         return (g * self.frame).sum(axis=1) / (self.frame**2).sum(axis=1)

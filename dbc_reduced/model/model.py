@@ -1,7 +1,7 @@
 """The discrete problem: an equation, objectives, a control, its regularisation and the constraints."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -28,18 +28,18 @@ from .objectives.own import OwnObjective
 from .objectives.tracking import Tracking
 from .reference import reference_of
 from .regularisation import CONTROL_NORMS, ControlNorm
-from .terms import Sum, Term
+from .terms import Quadratic, Sum, Term
 
 if TYPE_CHECKING:
     from ..problem import Problem
+    from .time.model import TimeModel
 
 
 @dataclass(eq=False)
 class Model:
     """Minimise J(x) = objective(u) + regularisation(g or Eg), where g = Px and u solves the equation for g.
 
-    Both methods start from it. Its matrices are assembled on first use, and `dataclasses.replace(model)`
-    gives a model without them.
+    Both methods start from it. Its matrices are assembled on first use.
 
     Attributes:
         equation: It determines the state u.
@@ -60,6 +60,12 @@ class Model:
     state_bounds: StateBounds | None
     nodal_target: np.ndarray | None
 
+    smoothing = None  # only a `TimeModel` has such a term
+
+    def fresh(self) -> "Model":
+        """Return the same model, without the matrices that this one has assembled."""
+        return replace(self)
+
     @property
     def comm(self) -> MPI.Comm:
         """The ranks that share the mesh."""
@@ -70,9 +76,22 @@ class Model:
         """That of the state or, if the objective sees the pressure, that of all the equation's unknowns."""
         return self.equation.space if self.objectives[0].sees_pressure else self.equation.state_space
 
+    @property
+    def state_size(self) -> int:
+        """The length of the state's arrays on this rank."""
+        return self.equation.state_size
+
+    def state_of(self, w: np.ndarray) -> np.ndarray:
+        """Return the state's part of the equation's unknowns."""
+        return w[: self.equation.state_size]
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """Return an array over the state or over what is observed, with zeros for the other unknowns."""
+        return padded(values, self.equation.dofs.size)
+
     def observed(self, w: np.ndarray) -> np.ndarray:
         """Return the part of the equation's unknowns that the objective is a function of."""
-        return w if self.objectives[0].sees_pressure else w[: self.equation.state_size]
+        return w if self.objectives[0].sees_pressure else self.state_of(w)
 
     @property
     def resting_control(self) -> np.ndarray:
@@ -94,7 +113,7 @@ class Model:
         return Sum([term for objective in self.objectives for term in objective.terms(self.matrices)])
 
     @cached_property
-    def regularisation(self) -> Term:
+    def regularisation(self) -> Quadratic:
         """λ/2 ‖d‖² for d = g − reference: a function of d if the norm is on the boundary, or else of Ed."""
         return self.norm.regularisation(self.lam, self.matrices, self.equation.boundary)
 
@@ -105,41 +124,47 @@ class Model:
 
     @cached_property
     def data_scale(self) -> float:
-        """The amplitude of the states that the objective's data call for, or 0 if there are no data.
-
-        It tells only whether a state is zero to rounding. No error is divided by it.
-
-        Let j be the objective and R the regularisation. From the state zero, Newton's step along a shape e
-        of amplitude 1 has the amplitude |∇j·e| / (e·∇²j e + e·∇²R e). No cancellation makes the numerator
-        small if ‖∇j‖₁ stands for it. For e we try a constant and a ramp, since either Hessian may vanish
-        on one of them, and so take
-
-            ‖∇j(0)‖₁ / (max e·∇²j e + min e·∇²R e),
-
-        or the largest bound on the control if that is less. For the target u_d and a small λ, this is
-        about the mean of |u_d|.
-        """
-        zero = np.zeros(owned_size(self.observed_space))
-        slope = self.comm.allreduce(float(abs(self.objective.evaluate(zero)[1]).sum()))
-        if not 0 < slope < math.inf:
-            return 0.0
-        of_objective = np.max(_curvatures(self.objective, self.equation.state_space, len(zero)))
-        if not of_objective > 0:  # λ alone holds the control back, which a bound may do much sooner
-            return 0.0
-        of_regularisation = np.min(
-            _curvatures(self.regularisation, self.equation.boundary.space, self.equation.boundary.dofs.size)
-        )
-        control = self.control
-        bounds = control.unit * np.maximum(abs(control.lower), abs(control.upper))
-        scale = min(float(slope / (of_objective + of_regularisation)), global_max(self.comm, bounds))
-        return scale if math.isfinite(scale) else 0.0
+        """The amplitude of the states that the objective's data call for, or 0 if there are no data."""
+        return data_scale(self, self, 1, 1)
 
 
-def _curvatures(term: Term, space: WithGeometry, size: int) -> list[float]:
+def data_scale(model: "Model | TimeModel", level: Model, states: int, controls: int) -> float:
+    """Return a model's `data_scale`. Its arrays hold so many `states` and `controls` of one `level`.
+
+    It tells only whether a state is zero to rounding. No error is divided by it.
+
+    Let j be the objective and R the regularisation. From the state zero, Newton's step along a shape e
+    of amplitude 1 has the amplitude |∇j·e| / (e·∇²j e + e·∇²R e). No cancellation makes the numerator
+    small if ‖∇j‖₁ stands for it. For e we try a constant and a ramp, since either Hessian may vanish
+    on one of them, and so take
+
+        ‖∇j(0)‖₁ / (max e·∇²j e + min e·∇²R e),
+
+    or the largest bound on the control if that is less. For the target u_d and a small λ, this is
+    about the mean of |u_d|.
+    """
+    size = owned_size(level.observed_space)
+    slope = model.comm.allreduce(float(abs(model.objective.evaluate(np.zeros(states * size))[1]).sum()))
+    if not 0 < slope < math.inf:
+        return 0.0
+    of_objective = np.max(_curvatures(model.objective, level.equation.state_space, size, states))
+    if not of_objective > 0:  # λ alone holds the control back, which a bound may do much sooner
+        return 0.0
+    boundary = level.equation.boundary
+    of_regularisation = np.min(
+        _curvatures(model.regularisation, boundary.space, boundary.dofs.size, controls)
+    )
+    control = model.control
+    bounds = control.unit * np.maximum(abs(control.lower), abs(control.upper))
+    scale = min(float(slope / (of_objective + of_regularisation)), global_max(model.comm, bounds))
+    return scale if math.isfinite(scale) else 0.0
+
+
+def _curvatures(term: Term, space: WithGeometry, size: int, levels: int) -> list[float]:
     """Return |e·He| for a ramp e and for a constant e, where H is the term's Hessian at zero."""
     comm = space.mesh().comm
-    shapes = [padded(shape, size) for shape in _ramp_and_constant(space)]
-    return [abs(dot(comm, shape, term.hessian_action(np.zeros(size), shape))) for shape in shapes]
+    shapes = [np.tile(padded(shape, size), levels) for shape in _ramp_and_constant(space)]
+    return [abs(dot(comm, shape, term.hessian_action(np.zeros(len(shape)), shape))) for shape in shapes]
 
 
 def _ramp_and_constant(space: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
@@ -153,10 +178,14 @@ def _ramp_and_constant(space: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def build(problem: "Problem") -> Model:
-    """Return the model of a problem. Keywords that do not go together are an `InputError`."""
+    """Return the model of a steady problem. Keywords that do not go together are an `InputError`."""
+    return model_with(problem, equation_of(problem))
+
+
+def model_with(problem: "Problem", equation: Equation) -> Model:
+    """Return the steady model with this equation. In time, it leaves out the measurements."""
     require_choice("control_norm", problem.control_norm, CONTROL_NORMS)
     norm = CONTROL_NORMS[problem.control_norm]
-    equation = equation_of(problem)
     if problem.robin is not None and not norm.on_boundary:
         raise InputError("robin", f"needs the control norm l2 or slobodeckij, not {problem.control_norm}")
     if problem.discretisation != "continuous" and problem.control_norm != "l2":
@@ -185,8 +214,10 @@ def _control_of(problem: "Problem", equation: Equation, state_bounds: StateBound
 def _objectives_of(problem: "Problem", equation: Equation) -> list[Objective]:
     """An objective replaces the tracking of the target, and measurements add to either."""
     objectives: list[Objective] = []
+    has_final_target = problem.time is not None and problem.time.final_target is not None
+    others = (problem.measurements, problem.state_lower, problem.state_upper)
     if problem.objective is not None:
-        if problem.observe is not None:
+        if problem.observe is not None and not has_final_target:
             raise InputError(
                 "observe", "does not go with an objective; restrict the objective's own integral"
             )
@@ -196,14 +227,14 @@ def _objectives_of(problem: "Problem", equation: Equation) -> list[Objective]:
         else:
             objectives.append(OwnObjective(problem, equation))
     elif problem.target is not None:
-        objectives.append(Tracking(problem, equation))
-    elif problem.measurements is None and problem.state_lower is None and problem.state_upper is None:
-        raise InputError(
-            "target", "is needed, unless there is an objective, a bound on the state or measurements"
-        )
-    elif problem.observe is not None:
+        objectives.append(Tracking(problem, equation, "target", problem.target))
+    elif all(other is None for other in others) and not has_final_target:
+        final = "" if problem.time is None else "a final target, "
+        cause = f"is needed, unless there is {final}an objective, a bound on the state or measurements"
+        raise InputError("target", cause)
+    elif problem.observe is not None and not has_final_target:
         raise InputError("observe", "says where the target counts, and there is none")
-    if problem.measurements is not None:
+    if problem.measurements is not None and problem.time is None:
         objectives.append(Measurements(problem.measurements, equation))
     return objectives or [NoObjective()]
 

@@ -24,13 +24,18 @@ FACTORISED_IN_3D = 40_000  # unknowns; beyond these, multigrid is the faster sol
 
 
 def reference_of(problem: "Problem", equation: Equation, norm: ControlNorm) -> np.ndarray | None:
+    """Return the `nodal_reference`, and warn if it is likely to surprise the user."""
+    if not (isinstance(problem.reference, str) or norm.on_boundary):
+        _warn_of_drag(problem, equation, norm)
+    return nodal_reference(problem, equation)
+
+
+def nodal_reference(problem: "Problem", equation: Equation) -> np.ndarray | None:
     """Return the reference in the space of g: its values at the control nodes, and zero at the others."""
     boundary = equation.boundary
     controlled = boundary.per_component(boundary.control_nodes)
     if isinstance(problem.reference, str):
         return np.where(controlled, _extended_fixed_values(equation), 0)
-    if not norm.on_boundary:
-        _warn_of_drag(problem, equation, norm)
     if problem.reference is None:
         return None
     datum = with_shape("reference", problem.reference, boundary.space.value_shape)

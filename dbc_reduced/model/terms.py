@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..fem.algebra import dot, fill, flat, times
 from ..fem.dofs import ConnectedComponents
@@ -136,19 +137,40 @@ class Shifted(Term):
         return self._term.diagonal(x - self._offset)
 
 
-@dataclass(frozen=True)
-class Gram:
-    """The matrix G of a squared norm or seminorm, x·Gx.
+class Linear(Term):
+    """The function b·x."""
 
-    Attributes:
+    quadratic = True
+    convex = True
+
+    def __init__(self, comm: MPI.Comm, slope: np.ndarray) -> None:
+        self._comm = comm
+        self._slope = slope
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return dot(self._comm, self._slope, x), self._slope
+
+    def hessian_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return np.zeros(len(x))
+
+    def hessians(self, x: np.ndarray) -> list[tuple[float, PETSc.Mat]]:
+        return []
+
+
+class Gram:
+    """The matrix G of a squared norm or seminorm, x·Gx. For several rows x, it sums their squares.
+
+    Args:
         matrix: G, which is symmetric and positive semidefinite.
         components: If they are given, G vanishes on functions that are constant on each of these
             connected components. Such constants are then taken out of x first: on a small domain, the
             rounding error of a stiffness matrix times a constant would drown the mass term.
     """
 
-    matrix: PETSc.Mat
-    components: ConnectedComponents | None = None
+    def __init__(self, matrix: PETSc.Mat, components: ConnectedComponents | None = None) -> None:
+        self.comm = matrix.comm.tompi4py()
+        self.matrix = matrix
+        self._components = components
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Return Gx."""
@@ -158,13 +180,15 @@ class Gram:
         """Return x·Gx and Gx."""
         varying = self._without_constants(x)
         product = times(self.matrix, varying)
-        return dot(self.matrix.comm.tompi4py(), varying, product), product
+        return dot(self.comm, varying.ravel(), product.ravel()), product
 
     def _without_constants(self, x: np.ndarray) -> np.ndarray:
-        if self.components is None:
+        if self._components is None:
             return x
+        if x.ndim == 2:
+            return np.array([self._without_constants(row) for row in x])
         columns = x.reshape(-1, self.matrix.getBlockSize())
-        return (columns - self.components.means(columns)).ravel()
+        return (columns - self._components.means(columns)).ravel()
 
 
 @dataclass
@@ -194,8 +218,7 @@ class Quadratic(Term):
             value += weight * square / 2
             gradient += weight * product
         if self.linear is not None:
-            comm = self.grams[0][1].matrix.comm.tompi4py()
-            value -= dot(comm, self.linear, z)
+            value -= dot(self.grams[0][1].comm, self.linear, z)
             gradient -= self.linear
         return value, gradient
 

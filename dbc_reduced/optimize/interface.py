@@ -20,6 +20,9 @@ class Structure:
     convex: bool
     linear: bool  # u(x) is affine, and so c is too
     sensors: int = 0  # J holds this many squares ½ wᵢ (u(xᵢ) − dᵢ)²
+    solves_for_hessian: int | None = (
+        None  # that `prefer_exact_hessian` spends; by default one for each unknown
+    )
 
 
 @dataclass(frozen=True)
@@ -189,6 +192,6 @@ class ReducedFunctional(Protocol):
         """It is the same object as long as it is still good."""
 
     def prefer_exact_hessian(self) -> bool:
-        """From now on, spend a solve for each unknown on the preconditioner. False if that is not offered."""
+        """From now on, spend solves to make the preconditioner exact. False if that is not offered."""
 
     def lower_model(self) -> LowerModel: ...

@@ -140,10 +140,10 @@ class Iterate:
             self._steps_with_rows = 0
 
     def _buy_exact_hessian(self) -> None:
-        """It costs a solve for each unknown, and is a bargain once steps or constraints cost nearly that."""
-        unknowns = len(self.point.x)
-        has_many_constraints = len(self.constraints) >= max(LONG_SEARCH / 2, unknowns / 4)
-        is_due = has_many_constraints or self._steps >= max(LONG_SEARCH, unknowns / 2)
+        """It is a bargain once steps or constraints have cost nearly as many solves as it does."""
+        price = self.structure.solves_for_hessian or len(self.point.x)
+        has_many_constraints = len(self.constraints) >= max(LONG_SEARCH / 2, price / 4)
+        is_due = has_many_constraints or self._steps >= max(LONG_SEARCH, price / 2)
         if is_due and self.structure.quadratic and self.functional.prefer_exact_hessian():
             self.model = self._new_model(self.point.x, self.model.rows)
 

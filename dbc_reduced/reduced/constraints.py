@@ -7,10 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from ..errors import InputError
-from ..fem.algebra import first_index, function_of
-from ..fem.nodal import first_place
+from ..fem.algebra import first_index
 from ..fem.parallel import global_max
-from ..model.model import Model
+from ..model.time.model import AnyModel
 from ..optimize.interface import Constraint, ConstraintValues, Multipliers
 
 ROUNDING = 1e-12  # of the state's size; a node beyond its bound by less is on it
@@ -40,18 +39,18 @@ class StateBound:
 class Constraints:
     """Those of one model. Arrays hold the owned values, and all ranks take part in each call."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: AnyModel) -> None:
         self._comm = model.comm
-        self._space = model.equation.state_space
-        self._size = model.equation.state_size
         self._bounds = model.state_bounds
+        self._size = model.state_size
         self._fluxes = model.control.equalities
         self._first_node = first_index(self._comm, self._size)
 
     def violated(self, state: np.ndarray, known: Sequence[Constraint], most: int) -> list[Constraint]:
         """The equalities and the peaks of the violation, worst first. Their neighbours mostly follow."""
         found: list[Constraint] = [ZeroFlux(part) for part in range(len(self._fluxes))]
-        found = [flux for flux in found if flux not in known]
+        watched = set(known)
+        found = [flux for flux in found if flux not in watched]
         if self._bounds is None:
             return found
         is_above = state > self._bounds.upper
@@ -60,9 +59,9 @@ class Constraints:
         is_known = np.zeros(self._size, dtype=bool)
         for _, bound, node in self._owned(known):
             is_known[node] |= bound.is_upper == is_above[node]
-        peaks = self._peaks(excess) & ~is_known
+        peaks = self._bounds.peaks(excess) & ~is_known
         if not any(self._comm.allgather(peaks.any())):
-            peaks = self._peaks(np.where(is_known, -np.inf, excess))
+            peaks = self._bounds.peaks(np.where(is_known, -np.inf, excess))
         ours = [(-excess[i], self._first_node + int(i), bool(is_above[i])) for i in np.flatnonzero(peaks)]
         worst = sorted(peak for peaks in self._comm.allgather(ours) for peak in peaks)[:most]
         return found + [StateBound(node, is_upper) for _, node, is_upper in worst]
@@ -95,11 +94,15 @@ class Constraints:
 
     def refusal(self, constraint: Constraint, gap: float, linear: bool) -> InputError:
         """The error for bounds on the state that cannot be met."""
-        assert isinstance(constraint, StateBound)
-        place = first_place(self._space, self.state_gradient({constraint: 1.0}) != 0)
+        assert isinstance(constraint, StateBound) and self._bounds is not None
+        place = self._bounds.place(self.state_gradient({constraint: 1.0}) != 0)
         scope = "within its bounds" if linear else "near the best one found"
         cause = f"no control {scope} can meet it: the state misses it by at least {gap:.3g}, worst at {place}"
         return InputError("state_upper" if constraint.is_upper else "state_lower", cause)
+
+    def local_node(self, bound: StateBound) -> int | None:
+        """Its place in this rank's state, if it has one."""
+        return next((node for _, _, node in self._owned([bound])), None)
 
     def _owned(self, constraints: Sequence[Constraint]) -> list[tuple[int, StateBound, int]]:
         """The bounds at this rank's nodes, each with its place in the list and its local node."""
@@ -111,12 +114,3 @@ class Constraints:
 
     def _scale(self, state: np.ndarray) -> float:
         return global_max(self._comm, abs(state))
-
-    def _peaks(self, excess: np.ndarray) -> np.ndarray:
-        """Masks the nodes whose excess is finite, and the largest in all their cells."""
-        nodal = function_of(self._space, excess).dat.data_ro_with_halos
-        cells = self._space.cell_node_map().values_with_halo
-        cells = cells[np.isfinite(nodal)[cells].any(axis=1)]
-        around = np.full(len(nodal), -np.inf)
-        np.maximum.at(around, cells, nodal[cells].max(axis=1, keepdims=True))
-        return np.isfinite(excess) & (excess >= around[: self._size])

@@ -4,18 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..fem.algebra import first_index, gathered, padded
+from ..fem.algebra import first_index, gathered
 from ..fem.spaces import node_coordinates
 from ..model.control import FieldControl
 from ..model.model import Model
 from ..model.terms import PointTerm
+from ..model.time.model import AnyModel
 from ..optimize.interface import (
     Constraint,
     ConstraintValues,
     ErrorNorm,
+    LowerModel,
     Multipliers,
     Point,
     Preconditioner,
@@ -26,13 +29,18 @@ from ..optimize.interface import (
 from ..optimize.iterate import FEW_SENSORS
 from ..optimize.working_set import LEAST_BATCH
 from ..optimum import Optimum
+from .blocks import Vector
 from .constraints import Constraints, StateBound
-from .lower_model import LayerModel, tracking_weight
+from .lower_model import LayerEnergies, LayerModel, tracking_weight
 from .preconditioner.control import Preconditioners
 from .sensitivities import DensePreconditioner, Sensitivities
 from .solver_choice import Options
 from .state import Adjoint, State
 from .tape import TapedCost
+
+if TYPE_CHECKING:
+    from .time.band import BandPreconditioner
+    from .time.responses import Responses
 
 EPSILON = np.finfo(float).eps
 ROWS_OF_STATE_BOUNDS = 40  # what their constraints may cost in solves, beside a few sensors
@@ -41,7 +49,7 @@ ZERO = 1e-12  # of the data's scale: a smaller state is zero to rounding
 
 
 @dataclass(frozen=True)
-class _Evaluation:
+class Evaluation:
     """One replay of the tape. The adjoint and the gradient are those of J + μ·c for the state's bounds."""
 
     x: np.ndarray  # whole, on every rank
@@ -60,7 +68,7 @@ class ReducedCost:
     `accuracy` is the relative error that is sought; it matters only for a state that is zero to rounding.
     """
 
-    def __init__(self, model: Model, options: Options, lent: tuple[object, ...], accuracy: float) -> None:
+    def __init__(self, model: AnyModel, options: Options, lent: tuple[object, ...], accuracy: float) -> None:
         self._model = model
         self._comm = model.comm
         self._accuracy = accuracy
@@ -69,8 +77,8 @@ class ReducedCost:
         self.constraints = Constraints(model)
         first = first_index(model.comm, len(model.control.lower))
         self._owned = slice(first, first + len(model.control.lower))
-        self._last: _Evaluation | None = None
-        self._accepted: _Evaluation | None = None
+        self._last: Evaluation | None = None
+        self._accepted: Evaluation | None = None
         self._rows: dict[Constraint, np.ndarray] = {}  # at the last evaluation
         self._last_tangent: tuple[np.ndarray, np.ndarray] | None = None  # [x, step], and G step
         self._first_size: float | None = None
@@ -82,9 +90,9 @@ class ReducedCost:
             linear=linear,
             sensors=0 if self._sensors is None else self._sensors.count,
         )
-        self._has_few_unknowns = _has_few_unknowns(model, self.structure)
-        self._sensitivities: Sensitivities | None = None  # of a linear equation with few unknowns
-        self._dense: DensePreconditioner | None = None
+        self._has_few_unknowns = self._prefers_sensitivities()
+        self._sensitivities: Sensitivities | Responses | None = None  # of a linear equation with few unknowns
+        self._dense: DensePreconditioner | BandPreconditioner | None = None
 
     @property
     def has_exact_model(self) -> bool:
@@ -100,7 +108,7 @@ class ReducedCost:
         model = self._model
         block = self._taped.state
         # Conjugate steps multiply the errors of inexact solves, unless the preconditioner is close to H.
-        is_easy = model.equation.superposes and tracking_weight(model) > 0
+        is_easy = model.equation.superposes and self._tracking_weight > 0
         may_stop = not exact and model.state_bounds is None and (is_easy or not self.structure.quadratic)
         block.exact_forward = not (may_stop and self.structure.quadratic)
         block.exact_adjoint = not may_stop
@@ -121,8 +129,8 @@ class ReducedCost:
         if self._sensitivities is not None:
             return self._sensitivities.hessian_action(self._observed_at(x), direction)
         self._at(x, None if self.structure.linear else multipliers)
-        action = self._taped.functional.hessian(self._taped.argument(direction[self._owned]))
-        return gathered(self._comm, self._taped.unknowns_of(action))
+        action = self._taped.functional.hessian(Vector(direction[self._owned]))
+        return gathered(self._comm, action.values)
 
     def error_norm(self, x: np.ndarray) -> ErrorNorm:
         """It bounds the relative H1 error both in the user's unit of length and in the domain's size."""
@@ -185,7 +193,7 @@ class ReducedCost:
         )
         # To rounding the tape is still at x, and the second-order adjoint cannot tell the difference.
         block.start = first.state
-        other = second.state.w[: len(state)] + error[: len(state)]
+        other = self._model.state_of(second.state.w) + self._model.state_of(error)
         before = self.constraints.values(x[self._owned], state, constraints)
         after = self.constraints.values(nearby[self._owned], other, constraints)
         return RoundingSample(
@@ -196,7 +204,7 @@ class ReducedCost:
 
     def state_rounding(self, x: np.ndarray) -> float:
         """The relative error of the state that a resonance makes of rounding."""
-        error = self._solver.rounding_error(self._at(x).state)[: self._model.equation.state_size]
+        error = self._model.state_of(self._solver.rounding_error(self._at(x).state))
         return self.error_norm(x)(*self._model.matrices.norms(error))
 
     def violated(self, x: np.ndarray, known: Sequence[Constraint], most: int) -> list[Constraint]:
@@ -211,7 +219,7 @@ class ReducedCost:
             if constraint in self._rows:
                 continue
             if isinstance(constraint, StateBound):
-                row = self._pulled_back(x, self.constraints.state_gradient({constraint: 1.0}))
+                row = self._bound_row(x, constraint)
             else:
                 row = gathered(self._comm, np.asarray(self.constraints.control_gradient({constraint: 1.0})))
             self._rows[constraint] = row
@@ -229,23 +237,18 @@ class ReducedCost:
     def preconditioner(self, x: np.ndarray, with_sensors: bool) -> Preconditioner | None:
         if not self._has_few_unknowns:
             return self._preconditioners.at(self._observed_at(x), with_sensors)
-        sensitivities = self._sensitivities or Sensitivities(
-            self._model, self._solver, self._taped.extension_solver, self._at(x).state
-        )
+        sensitivities = self._sensitivities or self._sensitivities_at(x)
         if self.structure.linear:
             self._sensitivities = sensitivities
-        dense = sensitivities.preconditioner(self._observed_at(x), with_sensors)
-        if self._dense is None or dense.differs_from(self._dense):
-            self._dense = dense
-        return self._dense
+        return self._kept(sensitivities.preconditioner(self._observed_at(x), with_sensors))
 
     def prefer_exact_hessian(self) -> bool:
-        if self._has_few_unknowns or not (self.structure.linear and _sensitivities_fit(self._model)):
+        if self._has_few_unknowns or not (self.structure.linear and self._exact_hessian_fits()):
             return False
         self._has_few_unknowns = True
         return True
 
-    def lower_model(self) -> LayerModel:
+    def lower_model(self) -> LowerModel:
         return self._lower_model
 
     def optimum(self, x: np.ndarray, multipliers: Multipliers, message: str) -> Optimum:
@@ -256,7 +259,6 @@ class ReducedCost:
         found = self._at(x, multipliers)
         taped = self._taped
         extension = taped.extension_of(found.state, found.extension)
-        measured = taped.measured(found.state, extension)
         factorisations = (self._solver.factorisation, taped.extension_solver.factorisation)
         return Optimum(
             method="reduced",
@@ -268,7 +270,7 @@ class ReducedCost:
             multiplier=found.gradient + self.constraints.control_gradient(multipliers),
             state_multiplier=self.constraints.state_gradient(multipliers),
             cost=found.cost,
-            penalty=taped.regularisation.evaluate(measured)[0],
+            penalty=taped.penalty(found.state, extension),
             pde_solves=self._solver.solves,
             extension_solves=taped.extension_solver.solves,
             factorisations=tuple(filter(None, factorisations)),
@@ -278,9 +280,44 @@ class ReducedCost:
         """Free the tape's memory at once. No further call may follow."""
         self._taped.release()
 
+    # What is known of the Hessian. A problem in time has its own.
+
+    def _prefers_sensitivities(self) -> bool:
+        """Whether a tangent solve for each unknown is the cheaper way, or the boundary carries no waves."""
+        model = self._model
+        sensors = self.structure.sensors
+        if not isinstance(model.control, FieldControl) or model.equation.mesh.geometric_dimension == 1:
+            return True
+        if not (self.structure.linear and 0 < sensors <= FEW_SENSORS):
+            return False
+        rows = sensors + (0 if model.state_bounds is None else ROWS_OF_STATE_BOUNDS)
+        return self._comm.allreduce(len(model.control.lower)) <= rows and self._exact_hessian_fits()
+
+    def _exact_hessian_fits(self) -> bool:
+        unknowns = self._comm.allreduce(len(self._model.control.lower))
+        return sensitivities_fit(unknowns, self._model.equation.space.dim())
+
+    def _sensitivities_at(self, x: np.ndarray) -> "Sensitivities | Responses":
+        return Sensitivities(self._model, self._solver, self._taped.extension_solver, self._at(x).state)
+
+    def _kept(self, new: "DensePreconditioner | BandPreconditioner") -> Preconditioner:
+        """The last one, unless the new one differs much."""
+        if self._dense is None or new.differs_from(self._dense):
+            self._dense = new
+        return self._dense
+
+    def _bound_row(self, x: np.ndarray, bound: StateBound) -> np.ndarray:
+        return self._pulled_back(x, self.constraints.state_gradient({bound: 1.0}))
+
     @cached_property
     def _preconditioners(self) -> Preconditioners:
+        assert isinstance(self._model, Model)
         return Preconditioners(self._model)
+
+    @cached_property
+    def _tracking_weight(self) -> float:
+        assert isinstance(self._model, Model)
+        return tracking_weight(self._model.objective.terms, self._model)
 
     @cached_property
     def _sensor_order(self) -> np.ndarray:
@@ -291,25 +328,28 @@ class ReducedCost:
         return self._sensors.nearest_first(points)
 
     @cached_property
-    def _lower_model(self) -> LayerModel:
-        return LayerModel(self._model)
+    def _lower_model(self) -> LowerModel:
+        assert isinstance(self._model, Model)
+        return LayerModel(LayerEnergies(self._model, self._tracking_weight))
 
-    def _replayed(self, x: np.ndarray, load: np.ndarray | None = None) -> _Evaluation:
-        cost = float(self._taped.functional(self._taped.argument(x[self._owned])))
+    # Replays of the tape
+
+    def _replayed(self, x: np.ndarray, load: np.ndarray | None = None) -> Evaluation:
+        cost = float(self._taped.functional(Vector(x[self._owned])))
         gradient, adjoint = self._derivative(load)
         assert self._taped.state.forward is not None
         extension = None if self._taped.extension is None else self._taped.extension.forward
-        return _Evaluation(x, cost, gradient, self._taped.state.forward, adjoint, {}, extension)
+        return Evaluation(x, cost, gradient, self._taped.state.forward, adjoint, {}, extension)
 
     def _derivative(self, load: np.ndarray | None) -> tuple[np.ndarray, Adjoint]:
         block = self._taped.state
         block.load = load
-        gradient = self._taped.unknowns_of(self._taped.functional.derivative())
+        gradient = self._taped.functional.derivative().values
         block.exact_forward = block.exact_adjoint = True
         assert block.adjoint is not None
         return gradient, block.adjoint
 
-    def _at(self, x: np.ndarray, multipliers: Multipliers | None = None) -> _Evaluation:
+    def _at(self, x: np.ndarray, multipliers: Multipliers | None = None) -> Evaluation:
         """The evaluation at x and, if they are given, for these multipliers. Mostly it is the last one."""
         if self._last is None or not np.array_equal(x, self._last.x):
             self.evaluate(x, exact=True)
@@ -324,7 +364,7 @@ class ReducedCost:
         return self._last
 
     def _state_at(self, x: np.ndarray) -> np.ndarray:
-        return self._at(x).state.w[: self._model.equation.state_size]
+        return self._model.state_of(self._at(x).state.w)
 
     def _observed_at(self, x: np.ndarray) -> np.ndarray:
         return self._model.observed(self._at(x).state.w)
@@ -332,28 +372,19 @@ class ReducedCost:
     def _tangent(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """G step."""
         if self._sensitivities is not None:
-            return self._sensitivities.apply(step)[: self._model.equation.state_size]
+            return self._model.state_of(self._sensitivities.apply(step))
         direction = self._model.control.prolongation.apply(step[self._owned])
-        return self._solver.tangent(self._at(x).state, direction)[: self._model.equation.state_size]
+        return self._model.state_of(self._solver.tangent(self._at(x).state, direction))
 
     def _pulled_back(self, x: np.ndarray, dual: np.ndarray) -> np.ndarray:
         """Gᵀ dual."""
         if self._sensitivities is not None:
             return self._sensitivities.transposed(dual)
         state = self._at(x).state
-        derivative = self._solver.adjoint(state, padded(dual, len(state.w))).derivative
+        derivative = self._solver.adjoint(state, self._model.padded(dual)).derivative
         return gathered(self._comm, self._model.control.prolongation.transposed(derivative))
 
 
-def _has_few_unknowns(model: Model, structure: Structure) -> bool:
-    """Whether a tangent solve for each unknown is the cheaper way, or the boundary carries no waves."""
-    if not isinstance(model.control, FieldControl) or model.equation.mesh.geometric_dimension == 1:
-        return True
-    if not (structure.linear and 0 < structure.sensors <= FEW_SENSORS):
-        return False
-    rows = structure.sensors + (0 if model.state_bounds is None else ROWS_OF_STATE_BOUNDS)
-    return model.comm.allreduce(len(model.control.lower)) <= rows and _sensitivities_fit(model)
-
-
-def _sensitivities_fit(model: Model) -> bool:
-    return model.comm.allreduce(len(model.control.lower)) * model.equation.space.dim() <= MOST_SENSITIVITIES
+def sensitivities_fit(unknowns: int, values: int) -> bool:
+    """Whether G can be held, and the Hessian as a dense matrix."""
+    return unknowns * max(values, unknowns) <= MOST_SENSITIVITIES

@@ -6,6 +6,7 @@ can only fall if it is restricted to a layer of cells, and again if the function
 it. That leaves the Schur complement of the layer's matrix, and one sparse factorisation inverts it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from ..fem.algebra import gathered, gathered_rows, owned_rows
 from ..model.model import Model
-from ..model.terms import Quadratic
+from ..model.regularisation import boundary_mass
+from ..model.terms import Quadratic, Term
 from ..optimize.interface import ErrorNorm
 from .layer import Layer, factorised
 
@@ -32,49 +34,95 @@ class Energy:
     stiffness: float = 0.0
 
 
-def tracking_weight(model: Model) -> float:
-    """A c for which the objective's Hessian is at least c ‖δu‖²."""
-    terms = [term for term in model.objective.terms if isinstance(term, Quadratic)]
-    return sum(weight for term in terms for weight, gram in term.grams if gram is model.matrices.mass)
+def tracking_weight(terms: Sequence[Term], model: Model) -> float:
+    """A c for which the Hessian of these terms of the model's objective is at least c ‖δu‖²."""
+    grams = [pair for term in terms if isinstance(term, Quadratic) for pair in term.grams]
+    return sum(weight for weight, gram in grams if gram is model.matrices.mass)
 
 
-class LayerModel:
-    """A `LowerModel`. All ranks construct it, and rank 0 uses it.
+class LayerEnergies:
+    """What a `LayerModel` is made of. All ranks construct it, and rank 0 gets the matrices.
 
-    Its sparse matrix acts on the unknowns x that can move, and after them on inner values of the layer.
+    They act on the unknowns x that can move, and after them on inner values of the layer.
+
+    Args:
+        tracking: The objective's `tracking_weight`.
+        movable: A mask of the owned unknowns. By default those whose bounds differ.
+        is_smoothed: Whether a model will add a multiple of ‖g‖²_Γ.
+
+    Attributes:
+        matrix: That of the energies in the layer.
+        on_boundary: That of ‖g‖²_Γ, of which the regularisation has `boundary_weight` times.
+        of_state: What H holds of the state's own energy.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self, model: Model, tracking: float, movable: np.ndarray | None = None, is_smoothed: bool = False
+    ) -> None:
         comm = model.comm
         control = model.control
         boundary = model.equation.boundary
-        self._of_state, energies = _energies(model)
-        self._movable = gathered(comm, control.lower < control.upper)
-        on_boundary = None
-        if model.norm.on_boundary:  # its first part is ‖g‖² on the boundary
-            weight, mass = model.regularisation.hessians(np.zeros(boundary.dofs.size))[0]
-            on_boundary = weight * gathered_rows(comm, owned_rows(control.prolongation.restrict(mass)))
-        if energies:
+        self.is_root = comm.rank == 0
+        self.of_state, self._energies = _energies(model, tracking)
+        self.movable = gathered(comm, control.lower < control.upper if movable is None else movable)
+        self.boundary_weight = model.lam * model.norm.on_boundary  # such a norm's first part is ‖g‖²_Γ
+        self._width = boundary.space.block_size
+        self._node_areas: np.ndarray | float = 0.0
+        on_boundary = sparse.csr_array((len(self.movable), len(self.movable)))
+        if model.norm.on_boundary or is_smoothed:
+            mass = boundary_mass(model.matrices, boundary).matrix
+            on_boundary = gathered_rows(comm, owned_rows(control.prolongation.restrict(mass)))
+            areas = mass.getDiagonal().array[:: self._width]
+            self._node_areas = gathered(comm, areas[boundary.distinct_control_nodes])
+        if self._energies:
             dimension = boundary.mesh.geometric_dimension
             is_small = boundary.scalars.dim() <= WHOLE_MESH_NODES[dimension]
-            layer = Layer(model, None if is_small else RINGS[dimension])
-            own_values = boundary.per_component(boundary.control_nodes & boundary.nodes.distinct)
+            self._layer = Layer(model, None if is_small else RINGS[dimension])
+            own_values = boundary.per_component(boundary.distinct_control_nodes)
             values = gathered_rows(comm, control.prolongation.rows[own_values])
-        if comm.rank > 0:
+        if not self.is_root:
             return
 
-        count = int(self._movable.sum())
-        pinned = np.zeros(count, dtype=bool)
-        matrix = sparse.csr_array((count, count))
-        if energies:
-            values = values[:, self._movable]
-            matrix = _layer_matrix(layer, values, boundary.space.block_size, energies)
-            pinned = _pinned_unknowns(layer, values, boundary.space.block_size, energies)
-        if on_boundary is not None:
-            on_boundary = on_boundary[self._movable][:, self._movable]
-            on_boundary.resize(matrix.shape)
-            matrix = matrix + on_boundary
-        self._solved_for = np.pad(~pinned, (0, matrix.shape[0] - count), constant_values=True)
+        self.on_boundary = on_boundary[self.movable][:, self.movable]
+        self.matrix = sparse.csr_array(self.on_boundary.shape)
+        if self._energies:
+            self._values = values[:, self.movable]
+            self.matrix = _layer_matrix(self._layer, self._values, self._width, self._energies)
+        self.on_boundary.resize(self.matrix.shape)
+
+    def pinned(self, boundary_weight: float) -> np.ndarray:
+        """Masks the unknowns at one node of each part of the layer where constants cost next to nothing."""
+        pinned = np.zeros(self.matrix.shape[0], dtype=bool)
+        if not self._energies:
+            return pinned
+        layer = self._layer
+        width = self._width
+        mass = sum(energy.mass for energy in self._energies) * layer.mass.diagonal()
+        mass[layer.is_control] += boundary_weight * self._node_areas
+        stiffness = sum(energy.stiffness for energy in self._energies) * layer.stiffness.diagonal()
+        count, part = connected_components(layer.mass, directed=False)
+        reach = abs(self._values).sum(axis=1).reshape(-1, width).sum(axis=1)  # how far x moves each node
+        for nodes in (part == number for number in range(count)):
+            moved = reach * nodes[layer.is_control]
+            is_light = mass[nodes].sum() < FLOATING * stiffness[nodes].mean()
+            if is_light and not layer.is_anchored[nodes].any() and moved.any():
+                node = moved.argmax()
+                pinned[self._values[width * node : width * (node + 1)].nonzero()[1]] = True
+        return pinned
+
+
+class LayerModel:
+    """A `LowerModel`, which rank 0 uses. `smoothing` is the weight of a further ‖g‖²_Γ in it."""
+
+    def __init__(self, energies: LayerEnergies, smoothing: float = 0.0) -> None:
+        if not energies.is_root:
+            return
+        self._of_state = energies.of_state
+        self._movable = energies.movable
+        weight = energies.boundary_weight + smoothing
+        matrix = energies.matrix + weight * energies.on_boundary
+        pinned = energies.pinned(weight)
+        self._solved_for = ~pinned
         self._factors = factorised(matrix[self._solved_for][:, self._solved_for])
         self.nullspace = self._lifted(matrix, np.flatnonzero(pinned))
 
@@ -108,10 +156,10 @@ class LayerModel:
         return x
 
 
-def _energies(model: Model) -> tuple[Energy, list[Energy]]:
+def _energies(model: Model, tracking: float) -> tuple[Energy, list[Energy]]:
     """What H holds of the state's own energy, and the energies of all the functions that extend g."""
     equation = model.equation
-    of_state = Energy(tracking_weight(model))
+    of_state = Energy(tracking)
     of_extension = Energy() if model.norm.on_boundary else Energy(model.lam * model.norm.mass, model.lam)
     if equation.superposes:
         of_state = Energy(of_state.mass + of_extension.mass, of_extension.stiffness)
@@ -134,23 +182,3 @@ def _layer_matrix(
         prolongation = sparse.hstack([identity[:, is_control] @ values, own_columns], format="csr")
         parts.append(prolongation.T @ sparse.kron(scalar, sparse.eye_array(width)) @ prolongation)
     return sparse.csr_array(sum(parts))
-
-
-def _pinned_unknowns(
-    layer: Layer, values: sparse.csr_array, width: int, energies: list[Energy]
-) -> np.ndarray:
-    """Masks the unknowns at one node of each part of the layer on which constants cost next to nothing."""
-    mass = sum(energy.mass for energy in energies) * layer.mass.diagonal()
-    stiffness = sum(energy.stiffness for energy in energies) * layer.stiffness.diagonal()
-    count, part = connected_components(layer.mass, directed=False)
-    reach = abs(values).sum(axis=1).reshape(-1, width).sum(axis=1)  # how far x moves each control node
-    pinned = np.zeros(values.shape[1], dtype=bool)
-    for nodes in (part == number for number in range(count)):
-        moved = reach * nodes[layer.is_control]
-        is_floating = (
-            not layer.is_anchored[nodes].any() and mass[nodes].sum() < FLOATING * stiffness[nodes].mean()
-        )
-        if is_floating and moved.any():
-            node = moved.argmax()
-            pinned[values[width * node : width * (node + 1)].nonzero()[1]] = True
-    return pinned

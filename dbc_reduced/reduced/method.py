@@ -8,7 +8,7 @@ import numpy as np
 from ..fem.algebra import gathered
 from ..fem.parallel import lead
 from ..history import STALLED, UNDETERMINED, Monitor
-from ..model.model import Model
+from ..model.time.model import AnyModel, TimeModel
 from ..optimize.error_bound import ROUNDING_SAFETY
 from ..optimize.interface import Box
 from ..optimize.search import MARGIN, Result, minimise
@@ -16,6 +16,7 @@ from ..optimize.working_set import Infeasible
 from ..optimum import Optimum
 from .functional import ReducedCost
 from .solver_choice import Options
+from .time.functional import ReducedCostInTime
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,17 @@ class _Services:
         return getattr(self.functional, name)
 
 
+def functional_of(
+    model: AnyModel, options: Options, lent: tuple[object, ...], accuracy: float
+) -> ReducedCost:
+    """Return the reduced functional of a steady or a time-dependent model."""
+    if isinstance(model, TimeModel):
+        return ReducedCostInTime(model, options, lent, accuracy)
+    return ReducedCost(model, options, lent, accuracy)
+
+
 def solve_reduced(
-    model: Model,
+    model: AnyModel,
     monitor: Monitor,
     start: np.ndarray,
     options: Options,
@@ -43,7 +53,7 @@ def solve_reduced(
     """Minimise from the owned unknowns `start`. `lent` holds the factorisations of an earlier solve."""
     comm = model.comm
     control = model.control
-    functional = ReducedCost(model, options, lent, MARGIN * monitor.tol)
+    functional = functional_of(model, options, lent, MARGIN * monitor.tol)
     if functional.has_exact_model:  # L-BFGS-B on that is L-BFGS-B on the cost itself, without its solves
         optimizer = "preconditioned"
     box = Box(gathered(comm, control.lower), gathered(comm, control.upper))

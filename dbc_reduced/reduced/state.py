@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..errors import InputError, LinearSolveError
 from ..fem.algebra import times
 from ..fem.parallel import global_count
+from ..model.equations.equation import Equation
 from ..model.equations.residual import Residual
 from .jacobian import Factorisation, Jacobian
 from .linear_solver import SingularOperator
@@ -40,6 +42,10 @@ class StateSolver(Protocol):
     """
 
     @property
+    def linear(self) -> bool:
+        """Whether w is affine in g."""
+
+    @property
     def solves(self) -> int:
         """The number of linear solves so far."""
 
@@ -70,11 +76,15 @@ class SteadyState:
 
     def __init__(self, residual: Residual, options: Options, lent: tuple[object, ...] = ()) -> None:
         self._residual = residual
-        self._equation = residual.equation
+        self.linear = residual.linear
         self._comm = residual.equation.comm
         self._jacobian = Jacobian(residual, options, lent)
         self._has_options = bool(options)
         self._controlled = np.flatnonzero(self._equation.controlled)
+
+    @property
+    def _equation(self) -> Equation:
+        return self._residual.equation  # in time, that of the residual's present level
 
     @property
     def solves(self) -> int:
@@ -93,11 +103,12 @@ class SteadyState:
         w = newton.solve(guess.w, FROM_NEARBY).w
         return State(g, np.full(len(guess.w), np.nan) if w is None else w)
 
-    def tangent(self, state: State, direction: np.ndarray) -> np.ndarray:
+    def tangent(self, state: State, direction: np.ndarray, carried: np.ndarray | float = 0.0) -> np.ndarray:
+        """`carried` is a further change of the residual."""
         lifted = np.zeros(len(state.w))
         lifted[self._controlled] = direction[self._controlled]
         try:
-            load = times(self._jacobian.at(state.w), lifted)
+            load = times(self._jacobian.at(state.w), lifted) + carried
             if self._residual.coupling is not None:
                 load += times(self._residual.coupling, direction)
             return lifted - self._jacobian.solve(load).values
@@ -128,16 +139,28 @@ class SteadyState:
     def second_order_load(self, state: State, adjoint: Adjoint, tangent: np.ndarray) -> np.ndarray:
         return self._residual.hessian_action(state.w, adjoint.values, tangent)
 
-    def rounding_error(self, state: State) -> np.ndarray:
+    def rounding_error(self, state: State, carried: np.ndarray | float = 0.0) -> np.ndarray:
         if self._equation.well_posed:
             return np.zeros(len(state.w))
         signs = np.random.default_rng(self._comm.rank).choice([-0.5, 0.5], len(state.w))
         try:
             terms = self._jacobian.at(state.w).getDiagonal().array * state.w
-            return self._jacobian.solve(np.finfo(float).eps * signs * terms).values
+            return self._jacobian.solve(np.finfo(float).eps * signs * terms - carried).values
         except LinearSolveError as error:
             self._excuse_fold(error)
             return state.w + np.nan
+
+    def jacobian_at(self, state: State) -> PETSc.Mat | None:
+        """∂F/∂w with its Dirichlet rows and columns, or None where the state has no derivative."""
+        try:
+            return self._jacobian.at(state.w)
+        except LinearSolveError as error:
+            self._excuse_fold(error)
+            return None
+
+    def expire(self) -> None:
+        """The residual's operator has changed."""
+        self._jacobian.expire()
 
     def _excuse_fold(self, error: LinearSolveError) -> None:
         """Raise the error again, unless it shows that a nonlinear equation's state has no derivative."""

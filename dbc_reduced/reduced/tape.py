@@ -3,11 +3,10 @@
     x ──control──▶ g ──state──▶ u ──objective──▶ +  ──▶ J
                    └──extension──▶ Eg ──regularisation──▶ ┘
 
-Unlike Firedrake's own blocks, ours record neither the mesh nor the data, and they keep their factors.
+In time the tape is the same. Its vectors then hold all levels, and its solvers sweep through them.
 """
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -15,19 +14,21 @@ import pyadjoint
 from pyadjoint import AdjFloat, Block
 from pyadjoint.block_variable import BlockVariable
 
-from ..fem.algebra import SparseMap, dot, flat, function_of, owned_size, padded
+from ..fem.algebra import flat, function_of
 from ..fem.tape import private_tape
 from ..fem.workarounds.taping import InMemoryFunctional
-from ..model.control import FieldControl
+from ..model.control import Control, FieldControl
 from ..model.equations.residual import Residual
-from ..model.model import Model
 from ..model.terms import Shifted, Sum, Term
+from ..model.time.model import AnyModel, TimeModel
 from ..problem import Problem, model_of, require_problem
+from .blocks import LinearBlock, StateBlock, TermBlock, Vector, Vectors, record
 from .solver_choice import Options
-from .state import Adjoint, State, StateSolver, SteadyState
+from .state import State, StateSolver, SteadyState
+from .time.extension import ExtensionAtLevels
+from .time.stepping import TimeStepping
 
-Output = TypeVar("Output", fd.Function, AdjFloat)
-Functions = Sequence[fd.Function]
+Arguments = Sequence[fd.Function | fd.Cofunction | float | None]
 
 
 def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
@@ -35,7 +36,8 @@ def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
 
     It has a tape of its own, and has been evaluated at g = 0. Its control is a `Function` in the state's
     space, or in that of the amplitudes, of which only the control nodes count. With actuators, its
-    controls are a list of their amplitudes. It knows nothing of the bounds, nor of zero net flux.
+    controls are a list of their amplitudes. In time, the list has those Functions or amplitudes for the
+    levels 1 … N, one level after the other. It knows nothing of the bounds, nor of zero net flux.
 
     Args:
         problem: A `Problem`.
@@ -43,31 +45,51 @@ def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
     require_problem(problem)
     if pyadjoint.get_working_tape() is None:  # pyadjoint's optimisers reset it, whichever tape they use
         pyadjoint.set_working_tape(pyadjoint.Tape())
-    with private_tape():
+    with private_tape() as tape:
         model = model_of(problem)
-        cost = TapedCost(model, {})
-        cost.functional(cost.argument(np.zeros(len(model.control.lower))))
-    return cost.functional
+        in_time = isinstance(model, TimeModel)
+        levels = model.control.controls if isinstance(model, TimeModel) else [model.control]
+        block = ArgumentBlock(levels[-1], len(levels))
+        x = record(block, Vector())
+        total = TapedCost(model, {}, (), (tape, x)).functional.functional
+        controls = [pyadjoint.Control(argument, riesz_map="l2") for argument in block.arguments]
+        is_single = isinstance(levels[-1], FieldControl) and not in_time
+        functional = InMemoryFunctional(total, controls[0] if is_single else controls, tape=tape)
+        functional(block.arguments)
+    return functional
 
 
 class TapedCost:
-    """`functional` is J. After a replay, the blocks `state` and `extension` hold their solutions."""
+    """`functional` is J of a `Vector` x. After a replay, `state` and `extension` hold their solutions.
 
-    def __init__(self, model: Model, options: Options, lent: tuple[object, ...] = ()) -> None:
+    Args:
+        lent: The factorisations of an earlier solve.
+        begun: A tape to go on with, and the x that it has computed.
+    """
+
+    def __init__(
+        self,
+        model: AnyModel,
+        options: Options,
+        lent: tuple[object, ...] = (),
+        begun: tuple[pyadjoint.Tape, Vector] | None = None,
+    ) -> None:
         self._model = model
-        equation = model.equation
-        residual = Residual(equation, model.matrices)
-        self.is_linear = residual.linear
-        solver = SteadyState(residual, options, lent)
-        self.extension_solver = SteadyState(Residual(equation.extension(), model.matrices), {}, lent)
-        reference = np.zeros(equation.boundary.dofs.size) if model.reference is None else model.reference
+        comm = model.comm
+        solver, self.extension_solver = _solvers(model, options, lent)
+        self.is_linear = solver.linear
+        reference = model.reference
+        if reference is None:
+            reference = model.control.prolongation.apply(np.zeros(len(model.control.lower)))
         # Where the state is Eg + u_f, one solve serves both: E(g − reference) is the state less this one.
-        self._resting = solver.forward(reference) if equation.superposes else None
+        self._resting = solver.forward(reference) if model.equation.superposes else None
         self.extension: StateBlock | None = None
         with private_tape() as tape:
-            controls, g = self._recorded_control()
-            self.state = StateBlock(solver, g, self._resting)
-            observed = _record(self.state, fd.Function(model.observed_space))
+            tape, x = begun or (tape, Vector())
+            pyadjoint.set_working_tape(tape)
+            g = record(LinearBlock(model.control.prolongation, x), Vector())
+            self.state = StateBlock(comm, solver, g, self._resting, model.observed, model.padded)
+            observed = record(self.state, Vector())
             self.regularisation: Term = model.regularisation
             if model.norm.on_boundary:
                 measured = g
@@ -77,34 +99,18 @@ class TapedCost:
                 self.regularisation = Shifted(model.regularisation, self._resting.w)
             else:
                 known = None if model.reference is None else self.extension_solver.forward(reference)
-                self.extension = StateBlock(self.extension_solver, g, known)
-                measured = _record(self.extension, fd.Function(equation.state_space))
+                self.extension = StateBlock(comm, self.extension_solver, g, known)
+                measured = record(self.extension, Vector())
                 if known is not None:
                     self.regularisation = Shifted(model.regularisation, known.w)
+            terms: list[tuple[Term, Vector]] = [(model.objective, observed), (self.regularisation, measured)]
             if measured is observed:  # one block spares the sum of two duals
-                total = _record(TermBlock(Sum([model.objective, self.regularisation]), observed), AdjFloat(0))
-            else:
-                objective = _record(TermBlock(model.objective, observed), AdjFloat(0))
-                regularisation = _record(TermBlock(self.regularisation, measured), AdjFloat(0))
-                pyadjoint.continue_annotation()
-                total = objective + regularisation
-            self.functional = InMemoryFunctional(total, controls, tape=tape)
-
-    def argument(self, x: np.ndarray) -> fd.Function | list[AdjFloat]:
-        """The owned unknowns, as the functional takes them."""
-        control = self._model.control
-        if not isinstance(control, FieldControl):
-            return [AdjFloat(amplitude) for amplitude in np.concatenate(control.comm.allgather(x))]
-        values = np.zeros(len(control.owned))
-        values[control.owned] = x
-        return function_of(control.space, values)
-
-    def unknowns_of(self, derivative: fd.Cofunction | list[AdjFloat]) -> np.ndarray:
-        """The entries of a derivative that belong to the owned unknowns."""
-        control = self._model.control
-        if isinstance(control, FieldControl):
-            return flat(derivative)[control.owned]
-        return np.array(derivative, dtype=float)[: len(control.lower)]
+                terms = [(Sum([model.objective, self.regularisation]), observed)]
+            if model.smoothing is not None:
+                terms.append((model.smoothing, g))
+            first, *others = (record(TermBlock(comm, *term), AdjFloat(0)) for term in terms)
+            pyadjoint.continue_annotation()
+            self.functional = InMemoryFunctional(sum(others, first), pyadjoint.Control(x), tape=tape)
 
     def extension_of(self, state: State, solved: State | None) -> np.ndarray:
         """Eg, unless it has been `solved` for. A control on the facets has none, and stands for itself."""
@@ -119,22 +125,15 @@ class TapedCost:
             else self.state.solver.tangent(state, state.g)
         )
 
-    def measured(self, state: State, extension: np.ndarray) -> np.ndarray:
-        """The argument of `regularisation`."""
+    def penalty(self, state: State, extension: np.ndarray) -> float:
+        """The part of J that λ multiplies."""
         if self._model.norm.on_boundary:
-            return state.g
-        return extension if self._resting is None else state.w
-
-    def _recorded_control(self) -> tuple[pyadjoint.Control | list[pyadjoint.Control], fd.Function]:
-        """pyadjoint's controls, and g as a block's output."""
-        control = self._model.control
-        x = self.argument(np.zeros(len(control.lower)))
-        g = fd.Function(self._model.equation.boundary.space)
-        if isinstance(control, FieldControl):
-            return pyadjoint.Control(x, riesz_map="l2"), _record(FieldBlock(control, x), g)
-        return [pyadjoint.Control(amplitude) for amplitude in x], _record(
-            AmplitudeBlock(control.prolongation, x), g
-        )
+            measured = state.g
+        else:
+            measured = extension if self._resting is None else state.w
+        smoothing = self._model.smoothing
+        of_changes = 0.0 if smoothing is None else smoothing.evaluate(state.g)[0]
+        return self.regularisation.evaluate(measured)[0] + of_changes
 
     def release(self) -> None:
         """Break the tape's reference cycles, so that its memory is freed at once."""
@@ -144,57 +143,56 @@ class TapedCost:
         self.functional.tape.clear_tape()
 
 
-def _record(block: Block, output: Output) -> Output:
-    """Put a block on the working tape. Its output gets a value when the tape is replayed."""
-    pyadjoint.get_working_tape().add_block(block)
-    block.add_output(output.create_block_variable())
-    return output
+def _solvers(model: AnyModel, options: Options, lent: tuple[object, ...]) -> tuple[StateSolver, StateSolver]:
+    """That of the state, and that of the extension."""
+    level = model.last if isinstance(model, TimeModel) else model
+    extension = SteadyState(Residual(level.equation.extension(), level.matrices), {}, lent)
+    if isinstance(model, TimeModel):
+        return TimeStepping(model, options, lent), ExtensionAtLevels(model, extension)
+    return SteadyState(Residual(model.equation, model.matrices), options, lent), extension
 
 
-class _MapBlock(Block):
-    """Maps one Function to another, by way of their flat values."""
+class ArgumentBlock(Block):
+    """x, from the `arguments` of `reduced_functional`: Functions, or amplitudes that every rank has."""
 
-    def __init__(self, argument: fd.Function) -> None:
+    def __init__(self, control: Control, levels: int) -> None:
         super().__init__()
-        self.add_dependency(argument)
+        self._control = control
+        self._levels = levels
+        if isinstance(control, FieldControl):
+            self.arguments = [fd.Function(control.space) for _ in range(levels)]
+        else:
+            count = control.comm.allreduce(len(control.lower))
+            self.arguments = [AdjFloat(0) for _ in range(levels * count)]
+        for argument in self.arguments:
+            self.add_dependency(argument)
 
-    def _output(self, values: np.ndarray) -> fd.Function:
-        """Of a mixed solution, such as velocity and pressure, this keeps the first part."""
-        space = self.get_outputs()[0].output.function_space()
-        return function_of(space, values[: owned_size(space)])
-
-    def _dual(self, values: np.ndarray) -> fd.Cofunction:
-        return function_of(self.get_dependencies()[0].output.function_space().dual(), values)
-
-
-class AmplitudeBlock(Block):
-    """g = Pa, from amplitudes that every rank has."""
-
-    def __init__(self, shapes: SparseMap, amplitudes: Sequence[AdjFloat]) -> None:
-        super().__init__()
-        self._shapes = shapes
-        for amplitude in amplitudes:
-            self.add_dependency(amplitude)
-
-    def recompute_component(self, inputs: Sequence[float | None], *_: object) -> fd.Function:
+    def recompute_component(self, inputs: Arguments, *_: object) -> Vector:
+        control = self._control
+        if isinstance(control, FieldControl):
+            zero = np.zeros(len(control.lower))
+            return Vector(np.concatenate([zero if f is None else flat(f)[control.owned] for f in inputs]))
         amplitudes = np.array([float(amplitude or 0) for amplitude in inputs])
-        space = self.get_outputs()[0].output.function_space()
-        return function_of(space, self._shapes.apply(amplitudes[: self._shapes.size]))
+        return Vector(amplitudes if control.comm.rank == 0 else amplitudes[:0])
 
-    def evaluate_tlm_component(
-        self, inputs: object, tlm_inputs: Sequence[float | None], *_: object
-    ) -> fd.Function:
+    def evaluate_tlm_component(self, inputs: Arguments, tlm_inputs: Arguments, *_: object) -> Vector:
         return self.recompute_component(tlm_inputs)
 
-    def prepare_evaluate_adj(self, inputs: object, adj_inputs: Functions, *_: object) -> np.ndarray:
-        return np.concatenate(self._shapes.comm.allgather(self._shapes.transposed(flat(adj_inputs[0]))))
+    def prepare_evaluate_adj(self, inputs: Arguments, adj_inputs: Vectors, *_: object) -> Arguments:
+        control = self._control
+        dual = adj_inputs[0].values
+        if not isinstance(control, FieldControl):
+            return np.concatenate(control.comm.allgather(dual)).tolist()
+        rows = np.zeros((self._levels, len(control.owned)))
+        rows[:, control.owned] = dual.reshape(self._levels, len(control.lower))
+        return [function_of(control.space.dual(), row) for row in rows]
 
     prepare_evaluate_hessian = prepare_evaluate_adj
 
     def evaluate_adj_component(
-        self, inputs: object, adj_inputs: object, variable: BlockVariable, index: int, prepared: np.ndarray
-    ) -> float:
-        return float(prepared[index])
+        self, inputs: object, adj_inputs: object, variable: BlockVariable, index: int, prepared: Arguments
+    ) -> fd.Cofunction | float:
+        return prepared[index]
 
     def evaluate_hessian_component(
         self,
@@ -204,122 +202,6 @@ class AmplitudeBlock(Block):
         variable: BlockVariable,
         index: int,
         relevant: object,
-        prepared: np.ndarray,
-    ) -> float:
-        return float(prepared[index])
-
-
-class FieldBlock(_MapBlock):
-    """g, from the values of a Function at the control nodes."""
-
-    def __init__(self, control: FieldControl, argument: fd.Function) -> None:
-        super().__init__(argument)
-        self._control = control
-
-    def recompute_component(self, inputs: Functions, *_: object) -> fd.Function:
-        return self._output(self._control.prolongation.apply(flat(inputs[0])[self._control.owned]))
-
-    def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> fd.Function:
-        return self.recompute_component(tlm_inputs)
-
-    def evaluate_adj_component(self, inputs: Functions, adj_inputs: Functions, *_: object) -> fd.Cofunction:
-        values = np.zeros(len(self._control.owned))
-        values[self._control.owned] = self._control.prolongation.transposed(flat(adj_inputs[0]))
-        return self._dual(values)
-
-    evaluate_hessian_component = evaluate_adj_component
-
-
-class StateBlock(_MapBlock):
-    """The state u of F(w, g) = 0, by any `StateSolver`.
-
-    pyadjoint passes no options to a replay and returns only J, so those are attributes.
-
-    Attributes:
-        forward, adjoint: The results of the last replay.
-        start: The state from which Newton's method starts; the first one, unless it is set.
-        load: A further derivative by u, such as the multipliers of its bounds.
-        exact_forward, exact_adjoint: False lets these solves stop early.
-    """
-
-    def __init__(self, solver: StateSolver, g: fd.Function, known: State | None = None) -> None:
-        super().__init__(g)
-        self.solver = solver
-        self.forward = known
-        self.adjoint: Adjoint | None = None
-        self.start = known
-        self.load: np.ndarray | None = None
-        self.exact_forward = True
-        self.exact_adjoint = True
-        self._comm = g.function_space().mesh().comm
-
-    def recompute_component(self, inputs: Functions, *_: object) -> fd.Function:
-        g = flat(inputs[0])
-        last = self.forward
-        if last is None or not all(self._comm.allgather(last.exact and np.array_equal(g, last.g))):
-            last = self.solver.forward(g, self.start, self.exact_forward)
-        self.forward = last
-        self.start = self.start or last
-        return self._output(last.w)
-
-    def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> fd.Function:
-        assert self.forward is not None
-        self._tangent = self.solver.tangent(self.forward, flat(tlm_inputs[0]))
-        return self._output(self._tangent)
-
-    def evaluate_adj_component(self, inputs: Functions, adj_inputs: Functions, *_: object) -> fd.Cofunction:
-        assert self.forward is not None
-        dual = padded(flat(adj_inputs[0]), len(self.forward.w))
-        if self.load is not None:
-            dual += padded(self.load, len(dual))
-        is_defined = self.adjoint is not None and all(
-            self._comm.allgather(np.isfinite(self.adjoint.values[:1]).all())
-        )
-        self.adjoint = self.solver.adjoint(
-            self.forward, dual, self.adjoint if is_defined else None, self.exact_adjoint
-        )
-        return self._dual(self.adjoint.derivative)
-
-    def evaluate_hessian_component(
-        self, inputs: Functions, hessian_inputs: Functions, *_: object
-    ) -> fd.Cofunction:
-        assert self.forward is not None and self.adjoint is not None
-        dual = padded(flat(hessian_inputs[0]), len(self.forward.w))
-        dual += self.solver.second_order_load(self.forward, self.adjoint, self._tangent)
-        return self._dual(self.solver.adjoint(self.forward, dual).derivative)
-
-
-class TermBlock(_MapBlock):
-    """A term of the cost."""
-
-    def __init__(self, term: Term, argument: fd.Function) -> None:
-        super().__init__(argument)
-        self._term = term
-        self._comm = argument.function_space().mesh().comm
-
-    def recompute_component(self, inputs: Functions, *_: object) -> AdjFloat:
-        self._x = flat(inputs[0])
-        if not all(self._comm.allgather(np.isfinite(self._x).all())):
-            self._gradient = self._x
-            return AdjFloat(np.nan)
-        value, self._gradient = self._term.evaluate(self._x)
-        return AdjFloat(value)
-
-    def evaluate_tlm_component(self, inputs: Functions, tlm_inputs: Functions, *_: object) -> AdjFloat:
-        return AdjFloat(dot(self._comm, self._gradient, flat(tlm_inputs[0])))
-
-    def evaluate_adj_component(
-        self, inputs: Functions, adj_inputs: Sequence[float], *_: object
-    ) -> fd.Cofunction:
-        return self._dual(float(adj_inputs[0]) * self._gradient)
-
-    def evaluate_hessian_component(
-        self,
-        inputs: Functions,
-        hessian_inputs: Sequence[float],
-        adj_inputs: Sequence[float],
-        variable: BlockVariable,
-        *_: object,
-    ) -> fd.Cofunction:
-        action = self._term.hessian_action(self._x, flat(variable.tlm_value))
-        return self._dual(float(hessian_inputs[0]) * self._gradient + float(adj_inputs[0]) * action)
+        prepared: Arguments,
+    ) -> fd.Cofunction | float:
+        return prepared[index]

@@ -24,6 +24,7 @@ from ..mixed.forward import ForwardSolver
 from ..model.equations.choice import stated
 from ..model.equations.residual import Residual
 from ..model.equations.walls import walls_of
+from ..model.model import Model
 from ..model.objectives.tracking import observation_weight
 from ..problem import Problem, model_of, require_problem
 from ..solution import Solution, without_factorisations
@@ -145,6 +146,10 @@ def _doerfler_marks(indicators: fd.Function, bulk: float) -> fd.Function:
 
 def _require_estimator(problem: Problem) -> None:
     """Raise an `InputError` that names what the error estimate does not cover."""
+    if problem.time is not None:
+        raise InputError(
+            "time", "adapt's error estimate covers steady problems only; solve on a finer mesh instead"
+        )
     if problem.equation != "poisson":
         raise InputError("equation", "adapt's error estimate covers the equation poisson only")
     if problem.discretisation != "continuous":
@@ -175,6 +180,7 @@ def squared_indicators(problem: Problem, solution: Solution) -> fd.Function:
     the Poisson problems for e and for u − e, which has the source and all given boundary data.
     """
     model = model_of(problem)
+    assert isinstance(model, Model)
     boundary = model.equation.boundary
     mesh = problem.mesh
     degree = solution.state.ufl_element().degree()

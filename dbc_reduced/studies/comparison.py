@@ -102,10 +102,13 @@ def compare(problem: Problem, **options: Any) -> Comparison:
         raise InputError("method", "a comparison uses both methods")
     for objective in model_of(problem).objectives:
         objective.require_matrices()
+    model = model_of(problem)
+    if not isinstance(model, Model):
+        raise InputError("time", "does not go with compare")
     reduced = solve(problem, **options)
     limit: dict[str, Any] = {"max_iterations": 0} if reduced.message.startswith(INTERRUPTED) else {}
     mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
-    return _compared(model_of(problem), reduced, mixed, options.get("initial"))
+    return _compared(model, reduced, mixed, options.get("initial"))
 
 
 @private_tape()

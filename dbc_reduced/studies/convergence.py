@@ -124,6 +124,8 @@ def _require_sequence(problems: list[Problem]) -> None:
         raise InputError("problems", "expected two or more problems, from the coarsest mesh to the finest")
     for problem in problems:
         require_problem(problem)
+        if problem.time is not None:
+            raise InputError("time", "a convergence study measures the error of steady problems only")
         if problem.discretisation != "continuous":
             cause = f"a study measures in H1, where {problem.discretisation} has no state"
             raise InputError("discretisation", cause)

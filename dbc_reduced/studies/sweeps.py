@@ -33,7 +33,7 @@ class Sweep(Steps):
         super().__init__(solutions)
         self._label = _axis_label(problem)
         self._is_least_squares = problem.objective is None and (
-            problem.target is not None or problem.measurements is not None
+            _has_target(problem) or problem.measurements is not None
         )
         squares = {}
         for solution in self.steps:
@@ -123,16 +123,20 @@ def corner_of(squares: Mapping[float, tuple[float, float]]) -> float | None:
     return candidates[curvature.argmax()] if curvature.max() > 0 else None
 
 
+def _has_target(problem: Problem) -> bool:
+    return problem.target is not None or (problem.time is not None and problem.time.final_target is not None)
+
+
 def _axis_label(problem: Problem) -> str:
     """Return the name of the L-curve's abscissa, in Matplotlib's notation."""
     measured = problem.measurements is not None
     if problem.objective is not None:
         name = problem.objective if isinstance(problem.objective, str) else "objective"
         return rf"{name} $+\ \frac{{1}}{{2}}{_SENSORS}$" if measured else name
-    if not measured and problem.target is None:
+    if not measured and not _has_target(problem):
         return "objective (there is none, so λ only scales the cost)"
     if not measured:
         return r"misfit $\|u - u_d\|$"
-    if problem.target is None:
+    if not _has_target(problem):
         return rf"misfit at the sensors $({_SENSORS})^{{1/2}}$"
     return rf"misfit to the target and the sensors $(\|u - u_d\|^2 + {_SENSORS})^{{1/2}}$"

@@ -163,7 +163,7 @@ class Record:
         _check_entries(entries)
         if SENSORS not in file.members:
             return cls(entries, None)
-        columns = {name: file.numbers(f"{SENSORS}/{name}") for name in _SENSOR_COLUMNS}
+        columns: dict[str, Any] = {name: file.numbers(f"{SENSORS}/{name}") for name in _SENSOR_COLUMNS}
         sensors = Sensors(**columns, origin=json.loads(file.attributes(SENSORS)["origin"]))
         return cls(entries, Readings(sensors, file.numbers(f"{SENSORS}/fitted")))
 

@@ -16,9 +16,10 @@ They are there to make a solve faster, or its errors clearer.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import firedrake as fd
 import numpy as np
@@ -29,20 +30,22 @@ from ufl.core.expr import Expr
 from ...errors import InputError
 from ...fem.algebra import Prolongation, dot, flat, owned_size, padded
 from ...fem.boundary import Boundary
+from ...fem.clock import holds_time
 from ...fem.data import with_shape
 from ...fem.dofs import Dofs
 from ...fem.memory import LEAST_FOOTPRINT, Footprint, require_room_for_solve
-from ...fem.nodal import checked_coefficient
+from ...fem.nodal import checked_coefficient, finite_integral, require_defined_in_cells
 from ...fem.parallel import global_count, global_max
 from ...fem.quadrature import Quadrature
 from ...fem.traction import WallReaction
+from ...fem.workarounds import Parameter
 from .walls import Wall
 
 if TYPE_CHECKING:
     from ...problem import Problem
 
 # Keywords for `Equation.takes`: those that suit any continuous element, and those that need a scalar state.
-CONTINUOUS_KEYWORDS = frozenset({"control_on", "actuators", "fixed", "observe", "objective"})
+CONTINUOUS_KEYWORDS = frozenset({"control_on", "actuators", "fixed", "observe", "objective", "time"})
 SCALAR_KEYWORDS = frozenset({"state_lower", "state_upper", "measurements"})
 
 
@@ -95,6 +98,8 @@ class Equation(ABC):
     solenoidal = False  # div u = 0
     superposes = False  # the state is Eg + u_f, so one solve serves the state and the control's norm
 
+    step_inertia: float = 0.0  # 1/(θτ) in a time step
+
     # The memory that each method needs at least, so that what cannot fit is refused at once.
     reduced_footprint = LEAST_FOOTPRINT
     mixed_footprint = Footprint(fill_2d=220, linear_3d=1500, fill_3d=380)
@@ -116,6 +121,7 @@ class Equation(ABC):
         self.state_size = owned_size(self.state_space)
         self.load: np.ndarray | None = None
         self.nullspace: list[NullMode] = []
+        self._varying_data: list[tuple[str, Expr, ufl.Measure]] = []
 
     # What each equation defines
 
@@ -176,9 +182,59 @@ class Equation(ABC):
         """Return the x component of a flow's total force on the controlled boundary: a form plus a number."""
         return None
 
+    def drag_test(self) -> fd.Function | None:
+        """Return the function with which `drag` tests the momentum residual."""
+        return None
+
+    def wall_load(self) -> np.ndarray | float:
+        """Return the source's load on the Dirichlet nodes of a flow, which `load` leaves out."""
+        return 0.0
+
     def wall_reaction(self, w: np.ndarray) -> WallReaction | None:
         """Return what the forces of a flow are computed from."""
         return None
+
+    # In time
+
+    def become_step(self, capacity: Expr, step_inertia: float) -> None:
+        """From now on, be the equation of a time step, to which `Residual` adds the `inertia`."""
+        self.capacity = capacity
+        self.step_inertia = step_inertia
+        self._inertia_factor = Parameter(step_inertia)
+        self.superposes = False
+
+    def inertia(self, w: fd.Function, v: fd.Argument | fd.Function) -> ufl.Form:
+        """Return (c u, v)/(θτ), for the state's parts u and v of the arguments."""
+        u, test = (each if len(self.space) == 1 else ufl.split(each)[0] for each in (w, v))
+        return self._inertia_factor * self.capacity * ufl.inner(u, test) * self.rules.for_mass(self.capacity)
+
+    def now(self) -> Self:
+        """Return the same equation, with the fixed values of the present time."""
+        other = copy(self)
+        other.dofs = self.dofs
+        other.controlled = self.controlled
+        other.dirichlet = self.dirichlet
+        other.boundary = self.boundary.now()
+        other._fixed_values = other.fixed_values()
+        fixed = other._fixed_values[: self.state_size]
+        other.nullspace = [replace(mode, offset=dot(self.comm, mode.row, fixed)) for mode in self.nullspace]
+        return other
+
+    def coefficients_now(self) -> list[tuple[fd.Function, np.ndarray]]:
+        """Check the data that hold `t`. Return the residual's Functions that follow them, and values."""
+        for subject, datum, measure in self._varying_data:
+            require_defined_in_cells(subject, datum, measure)
+        return []
+
+    def require_finite_data(self) -> None:
+        """Raise if a datum that holds `t` is not finite now. It takes an assembly for each."""
+        for subject, datum, measure in self._varying_data:
+            finite_integral(subject, ufl.inner(datum, datum) * measure)
+
+    def watch(self, subject: str, datum: Expr | None, measure: ufl.Measure) -> None:
+        """Have a datum of the residual checked at each level, if it holds `t`."""
+        if holds_time(datum):
+            self._varying_data.append((subject, datum, measure))
 
     # What follows from the space and the boundary
 
@@ -254,6 +310,8 @@ class Equation(ABC):
     @cached_property
     def _is_solved_by_zero(self) -> bool:
         """Whether F(0, 0; v) = 0, which only an assembly can tell of a reaction or the user's residual."""
+        if self.step_inertia:  # the level before adds a load
+            return False
         if self.homogeneous or self.load is not None:
             return self.homogeneous
         zero = fd.Function(self.space)
@@ -289,7 +347,9 @@ def source_of(problem: "Problem", equation: Equation) -> Source | None:
         return None
     datum = with_shape("source", problem.source, equation.state_space.value_shape)
     dx = equation.rules.for_source(datum, problem.quadrature_degree)
-    return Source(checked_coefficient("source", datum, equation.state_space, dx), dx)
+    f = checked_coefficient("source", datum, equation.state_space, dx)
+    equation.watch("source", f, dx)
+    return Source(f, dx)
 
 
 def boundary_of(problem: "Problem", space: WithGeometry, walls: Sequence[Wall] = ()) -> Boundary:

@@ -1,10 +1,11 @@
-"""Steady incompressible flow, on Taylor–Hood elements:
+"""Incompressible flow, on Taylor–Hood elements:
 
 ν(∇u, ∇v) + ((∇u)u, v) − (p, div v) = (f, v)   and   (div u, q) = 0.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import firedrake as fd
@@ -14,13 +15,15 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...fem.algebra import dot, flat, function_of, padded
+from ...fem.clock import holds_time
+from ...fem.data import split_off_constant
 from ...fem.dofs import ConnectedComponents, Dofs
 from ...fem.memory import Footprint
 from ...fem.quadrature import Quadrature
 from ...fem.spaces import nodes_on
 from ...fem.traction import WallReaction, Walls, pseudo_traction, rest_of_total_force
 from ...fem.workarounds import Parameter
-from .equation import CONTINUOUS_KEYWORDS, Equation, NullMode, boundary_of, source_of
+from .equation import CONTINUOUS_KEYWORDS, Equation, NullMode, Source, boundary_of, source_of
 from .hydrostatic import Hydrostatics
 from .scalar import Diffusion
 
@@ -32,7 +35,8 @@ class Stokes(Equation):
     """The flow without its inertia ((∇u)u, v).
 
     The unknowns are the velocity and the dynamic pressure: p less the hydrostatic pressure, which balances
-    as much of the source as a pressure can. The `load` is what remains of the source.
+    as much of the source as a pressure can. The `load` is what remains of the source. If the source holds
+    `t`, only its constant part is balanced, and the rest stands in the residual.
     """
 
     takes = CONTINUOUS_KEYWORDS | {"source", "viscosity", "direction", "zero_net_flux"}
@@ -62,19 +66,25 @@ class Stokes(Equation):
 
         self._hydrostatic_pressure = np.zeros(self.dofs.size - self.state_size)
         self._wall_load = np.zeros(self.state_size)
+        self._varying_source: Source | None = None
         if (source := source_of(problem, self)) is not None:
+            if holds_time(source.f):
+                constant, varying = split_off_constant(source.f)
+                self._varying_source = Source(varying, source.dx)
+                source = Source(Parameter(constant), source.dx)
             balance = Hydrostatics(self, self._pressures).balance(source)
             self._hydrostatic_pressure = balance.pressure
             self._wall_load = balance.wall_load
             if balance.drives_flow:
                 self.load = padded(balance.remainder, self.dofs.size)
-        self.homogeneous = self.load is None
+        self.homogeneous = self.load is None and self._varying_source is None
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:
         u, p = ufl.split(w)
         v, q = ufl.split(v)
         viscous = self._nu * ufl.inner(ufl.grad(u), ufl.grad(v))
-        return (viscous - p * ufl.div(v) - q * ufl.div(u)) * self.rules.for_stiffness()
+        form = (viscous - p * ufl.div(v) - q * ufl.div(u)) * self.rules.for_stiffness()
+        return form if self._varying_source is None else form - self._varying_source.tested_with(v)
 
     def extension(self) -> Equation:
         return Diffusion(self.rules, self.boundary)
@@ -90,13 +100,8 @@ class Stokes(Equation):
 
     def drag(self, w: fd.Function) -> tuple[ufl.Form, float]:
         """It is `traction.force_on` as a form, so it tests the momentum residual with the same function."""
-        boundary = self.boundary
-        walls = Walls(
-            boundary.scalars, boundary.control_nodes | boundary.fixed_nodes, boundary.controlled_facets
-        )
-        along_x = np.zeros((boundary.nodes.size, self.mesh.geometric_dimension))
-        along_x[:, 0] = walls.shares
-        test = function_of(self.space, padded(along_x.ravel(), self.dofs.size))
+        walls = self._controlled_walls
+        test = self.drag_test()
         u, p = ufl.split(w)
         pressure = p + function_of(self._pressures, self._hydrostatic_pressure)
         traction = pseudo_traction(u, pressure, self._nu)
@@ -105,7 +110,15 @@ class Stokes(Equation):
             traction, ufl.split(test)[0]
         )
         form = integrand * walls.ds - self.residual(w, test, w)
-        return form, dot(self.comm, self._wall_load, along_x.ravel())
+        return form, dot(self.comm, self._wall_load, flat(test)[: self.state_size])
+
+    def drag_test(self) -> fd.Function:
+        along_x = np.zeros((self.boundary.nodes.size, self.mesh.geometric_dimension))
+        along_x[:, 0] = self._controlled_walls.shares
+        return function_of(self.space, padded(along_x.ravel(), self.dofs.size))
+
+    def wall_load(self) -> np.ndarray:
+        return self._wall_load
 
     def wall_reaction(self, w: np.ndarray) -> WallReaction:
         unknowns = function_of(self.space, w)
@@ -118,6 +131,13 @@ class Stokes(Equation):
             function_of(self.state_space, reaction, "reaction"),
             function_of(self.boundary.scalars, dirichlet_nodes, "held"),
             self.has_inertia,
+        )
+
+    @cached_property
+    def _controlled_walls(self) -> Walls:
+        boundary = self.boundary
+        return Walls(
+            boundary.scalars, boundary.control_nodes | boundary.fixed_nodes, boundary.controlled_facets
         )
 
     def _constant_pressures(self) -> list[NullMode]:
@@ -173,6 +193,8 @@ class NavierStokes(Stokes):
             self._nu.assign(self._viscosity)
 
     def no_state(self, reached: float, singular: bool) -> InputError:
+        if self.step_inertia:
+            return InputError("steps", "Newton's method finds no flow; take more steps, or refine the mesh")
         if reached:
             outcome = f"reached {self._viscosity / reached:.3g}"
         else:

@@ -56,8 +56,12 @@ class OwnEquation(Equation):
 
 def _state_shape(problem: "Problem") -> Shape:
     """Return the target's shape. Without one, or with a plain 0, any other datum that is a vector tells."""
-    if problem.target is not None and not is_plain_zero(problem.target):
-        return shape_of(problem.target)
+    time = problem.time
+    states = [problem.target] if time is None else [problem.target, time.final_target, time.initial_state]
+    for given in states:
+        state = getattr(given, "state", given)  # of a Solution
+        if state is not None and not is_plain_zero(state):
+            return shape_of(state)
     fixed = problem.fixed or {}
     if isinstance(problem.direction, str):
         return (problem.mesh.geometric_dimension,)

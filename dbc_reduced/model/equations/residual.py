@@ -47,6 +47,8 @@ class Residual:
         self._g = fd.Function(equation.boundary.space)
         self._test = fd.TestFunction(equation.space)
         self._form = equation.residual(self._w, self._test, self._g)
+        if equation.step_inertia:
+            self._form += equation.inertia(self._w, self._test)
         self._jacobian_form = derivative_of(self._form, self._w)
         if self._jacobian_form is None:
             raise InputError(equation.subject, "the state operator is singular: its derivative vanishes")
@@ -57,7 +59,7 @@ class Residual:
         """Return F(w, g). For a linear equation, products with matrices replace the assembly."""
         if not self.linear:
             return self._assembled(w, g)
-        value = times(self.jacobian(w), w) + self._at_zero
+        value = times(self.jacobian(w), w) + self._value_at_zero()
         return value if self.coupling is None else value + times(self.coupling, g)
 
     def jacobian(self, w: np.ndarray) -> PETSc.Mat:
@@ -112,10 +114,14 @@ class Residual:
         value = flat(self._assembler.assemble())
         return value if self.equation.load is None else value - self.equation.load
 
+    def _value_at_zero(self) -> np.ndarray | float:
+        return 0.0 if self.equation.homogeneous else self._at_zero
+
     @cached_property
-    def _at_zero(self) -> np.ndarray | float:
-        if self.equation.homogeneous:
-            return 0.0
+    def _at_zero(self) -> np.ndarray:
+        return self._assembled_at_zero()
+
+    def _assembled_at_zero(self) -> np.ndarray:
         return self._assembled(np.zeros(self.equation.dofs.size), np.zeros(self.equation.boundary.dofs.size))
 
     @cached_property

@@ -8,8 +8,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from ...errors import InputError, MeshWarning
-from ...fem.algebra import function_of
+from ...fem.algebra import flat, function_of
 from ...fem.boundary import Boundary
+from ...fem.clock import holds_time
 from ...fem.data import Datum, as_expression, with_shape
 from ...fem.nodal import checked_coefficient, finite_integral
 from ...fem.parallel import global_max, warn_together
@@ -69,8 +70,13 @@ class Transport(Equation):
         self._robin = problem.robin
         self._advection: Expr | None = None
         self._supg_weight: fd.Function | None = None
+        self._has_warned = False
+        for wall in self._walls:
+            for datum in (wall.q, wall.h, wall.ambient):
+                self.watch(wall.subject, datum, wall.ds)
         if problem.advection is not None:
             self._advection = self._velocity(problem.advection)
+            self.watch("advection", self._advection, self.rules.dx)
             if problem.supg:
                 self._supg_weight = self._streamline_weight(self._advection)
             else:
@@ -109,6 +115,18 @@ class Transport(Equation):
 
     def extension(self) -> Equation:
         return self._diffusion
+
+    def coefficients_now(self) -> list[tuple[fd.Function, np.ndarray]]:
+        coefficients = super().coefficients_now()
+        for wall in self._walls:
+            if holds_time(wall.h):
+                wall.require_transfer()
+        if holds_time(self._advection):
+            if self._supg_weight is not None:
+                coefficients.append((self._supg_weight, flat(self._streamline_weight(self._advection))))
+            elif not self._has_warned:
+                self._warn_of_oscillations(self._advection)
+        return coefficients
 
     def damping(self, k: np.ndarray) -> np.ndarray:
         """A wave decays like exp(−k·distance), so ε ∂ₙu + u = g gives u = g/(1 + εk) on Γ."""
@@ -152,6 +170,7 @@ class Transport(Equation):
         kappa = self._in_cells(self._diffusion.conductivity)
         peclet = global_max(self.comm, speed * h / (2 * kappa))
         if peclet > PECLET_LIMIT:
+            self._has_warned = True
             warn_together(
                 self.comm,
                 f"the cell Péclet number |b|h/(2κ) reaches {peclet:.3g}, above 1, so the state may "

@@ -37,6 +37,11 @@ class Wall:
     h: Expr | None = None
     ambient: Expr | None = None
 
+    def require_transfer(self) -> None:
+        """Raise if h is negative."""
+        if finite_integral("convection", ufl.conditional(ufl.lt(self.h, 0), 1, 0) * self.ds) != 0:
+            raise InputError("convection", "the transfer coefficient h must not be negative")
+
     def residual(self, u: Expr, v: Expr) -> ufl.Form:
         inflow: Expr = self.q if self.h is None else self.h * (self.ambient - u)
         return -inflow * v * self.ds
@@ -49,10 +54,9 @@ def walls_of(problem: "Problem", rules: Quadrature) -> list[Wall]:
         facets = tagged_facets(problem.mesh, "convection", tags)
         ds = _rule(rules, rules.degree_of(h) + max(rules.degree_of(ambient), rules.degree))
         coefficient = _on_facets("convection", h, facets, ds)
-        if finite_integral("convection", ufl.conditional(ufl.lt(coefficient, 0), 1, 0) * ds) != 0:
-            raise InputError("convection", "the transfer coefficient h must not be negative")
         outside = _on_facets("convection", ambient, facets, ds)
         walls.append(Wall("convection", tags, facets, ds, h=coefficient, ambient=outside))
+        walls[-1].require_transfer()
     for tags, q in (problem.flux or {}).items():
         facets = tagged_facets(problem.mesh, "flux", tags)
         ds = _rule(rules, rules.degree_of(q))

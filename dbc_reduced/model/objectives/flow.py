@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ...errors import InputError
+from ...fem.algebra import flat
 from ...fem.forms import derivative_of
 from ..equations.equation import Equation
 from ..matrices import Matrices
@@ -48,6 +50,7 @@ class Drag(Objective):
     sees_pressure = True
 
     def __init__(self, equation: Equation) -> None:
+        self._equation = equation
         self._w = fd.Function(equation.space)
         found = equation.drag(self._w)
         if found is None:
@@ -56,6 +59,11 @@ class Drag(Objective):
 
     def terms(self, matrices: Matrices) -> list[Term]:
         return [Integral(self._form, self._w, self._constant)]
+
+    def momentum(self) -> np.ndarray:
+        equation = self._equation
+        form = equation.inertia(equation.drag_test(), fd.TestFunction(equation.space))
+        return flat(fd.assemble(form)) / equation.step_inertia
 
 
 # The names that the keyword `objective` takes.

@@ -19,10 +19,15 @@ class Measurements(Objective, PointTerm):
     """The objective of measured values. It needs no matrix of the model, and so serves as its own term."""
 
     def __init__(self, sensors: Sensors, equation: Equation) -> None:
-        self.count = len(sensors.values)
-        self._sensors = sensors
         self._comm = equation.comm
-        self._evaluation, self._ours = point_evaluation(equation.state_space, sensors)
+        self._read_by(sensors, *point_evaluation(equation.state_space, sensors))
+
+    def _read_by(self, sensors: Sensors, evaluation: PETSc.Mat, ours: np.ndarray) -> None:
+        """`evaluation` takes the state to the readings. `ours` has the reading of each of its owned rows."""
+        self.count = len(sensors.values)
+        self.sensors = sensors
+        self._evaluation = evaluation
+        self._ours = ours
         self._values = sensors.values[self._ours]
         self._weights = sensors.weights[self._ours]
 
@@ -32,7 +37,7 @@ class Measurements(Objective, PointTerm):
     def readings(self, state: np.ndarray) -> Readings:
         fitted = np.zeros(self.count)
         fitted[self._ours] = times(self._evaluation, state)
-        return Readings(self._sensors, self._comm.allreduce(fitted))
+        return Readings(self.sensors, self._comm.allreduce(fitted))
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         misfit = times(self._evaluation, x) - self._values
@@ -48,20 +53,20 @@ class Measurements(Objective, PointTerm):
         return [(1.0, self._evaluation.transposeMatMult(weighted))]
 
     def observed(self, x: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._sensors.weights) * self.readings(x).fitted
+        return np.sqrt(self.sensors.weights) * self.readings(x).fitted
 
     def observation(self, sensor: int) -> np.ndarray:
         chosen = np.zeros(self.count)
-        chosen[sensor] = np.sqrt(self._sensors.weights[sensor])
+        chosen[sensor] = np.sqrt(self.sensors.weights[sensor])
         return times(self._evaluation, chosen[self._ours], transposed=True)
 
     def nearest_first(self, points: np.ndarray) -> np.ndarray:
-        return np.argsort(point_tree(points).query(self._sensors.points)[0], kind="stable")
+        return np.argsort(point_tree(points).query(self.sensors.points)[0], kind="stable")
 
     def density(self, points: np.ndarray) -> np.ndarray | float:
         if self.count <= FEW or len(points) == 0:
             return 0.0
-        distances, nearest = point_tree(self._sensors.points).query(points, NEIGHBOURS)
+        distances, nearest = point_tree(self.sensors.points).query(points, NEIGHBOURS)
         radius = np.maximum(distances[:, -1], 1e-3 * distances[:, -1].mean())
         half_ball = np.pi / 2 * radius**2 if points.shape[1] == 2 else 2 * np.pi / 3 * radius**3
-        return self._sensors.weights[nearest].sum(axis=1) / half_ball
+        return self.sensors.weights[nearest].sum(axis=1) / half_ball

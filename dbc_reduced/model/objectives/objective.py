@@ -38,6 +38,10 @@ class Objective(ABC):
         """Return the error to raise if the cost is not finite at the start."""
         return InputError("problem", "its data are so large that the cost overflows")
 
+    def momentum(self) -> np.ndarray | None:
+        """If it is a force, return b: in time, the inertia of the fluid adds −d(b·w)/dt to it."""
+        return None
+
     def observed_cells(self) -> fd.Function | None:
         """Return the mean weight of the target in each cell, if it is not observed everywhere alike."""
         return None

@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...fem.algebra import dot, fill, function_of
+from ...fem.clock import TimeFunction, at_time, now, time_functions_in
 from ...fem.forms import Frozen, is_on, probes, stays_in_ufl, with_tag_numbers
 from ...fem.quadrature import with_rules
 from ..equations.equation import Equation
@@ -62,6 +63,7 @@ class OwnObjective(Objective):
         self._quadrature_degree = problem.quadrature_degree
         self._coordinates = equation.mesh.coordinates.dat.data_ro.copy()
         self._state = fd.Function(self._space)
+        self._probe_time = now()
         self._positive_probe, self._signed_probe = probes(self._space)
         # One of these two is set.
         self._frozen: Frozen[ufl.Form] | None = None
@@ -74,6 +76,7 @@ class OwnObjective(Objective):
             self._function = earlier._function
             self._taped = earlier._taped
             self._value_at_probe = earlier._value_at_probe
+            self._probe_time = earlier._probe_time
         elif isinstance(result, ufl.Form) and self._is_symbolic(result):
             if self._state not in result.coefficients():
                 raise InputError("objective", "does not depend on the state")
@@ -88,6 +91,11 @@ class OwnObjective(Objective):
 
     def __call__(self, state: fd.Function) -> ufl.Form | float:
         return self._function(state) if self._frozen is None else self._frozen(state)
+
+    @property
+    def time_functions(self) -> set[TimeFunction]:
+        """Those that it holds."""
+        return time_functions_in([self._frozen, self._taped])
 
     def terms(self, matrices: Matrices) -> list[Term]:
         terms = self._terms()
@@ -107,7 +115,8 @@ class OwnObjective(Objective):
         if self._offset is not None:
             state = state + self._offset
         if self._taped is not None:
-            has_same_data = _agree(self._direct_value(self._positive_probe), self._value_at_probe)
+            with at_time(self._probe_time):
+                has_same_data = _agree(self._direct_value(self._positive_probe), self._value_at_probe)
             if has_same_data:
                 self._require_replay(self._taped, state)
         elif not self._gives_same_form(self._positive_probe, state):

@@ -21,6 +21,7 @@ from ufl.domain import extract_domains
 
 from ...errors import InputError
 from ...fem.algebra import flat, function_of
+from ...fem.clock import now, time_functions_in
 from ...fem.data import interpolated
 from ...fem.forms import with_tag_numbers
 from ...fem.memory import plain_memory_errors
@@ -62,6 +63,7 @@ class Taped(Term):
     Attributes:
         depends_on_state: Whether the tape leads from the state to the value.
         has_stages: Whether it does so in more than one step.
+        time_functions: Those that its blocks hold.
     """
 
     def __init__(
@@ -80,16 +82,21 @@ class Taped(Term):
         for block in assembled_blocks(tape):
             with_tag_numbers("objective", block.form)  # it refuses an integral over nothing
         fix_quadrature(tape)
+        self.time_functions = time_functions_in([vars(block) for block in tape.get_blocks()])
         with tape.marked_control_dependents([control]):
             self.depends_on_state = value.block_variable.is_control_dependent
             outputs = [output for block in tape.get_blocks() for output in block.get_outputs()]
             self.has_stages = len([output for output in outputs if output.is_control_dependent]) > 1
         self._functional = ReducedFunctional(value, control, tape=tape)
         self._last_state: np.ndarray | None = None
+        self._last_time = now()
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         is_known = self._last_state is not None and np.array_equal(x, self._last_state)
+        if self.time_functions and now() != self._last_time:
+            is_known = False
         if not all(self._comm.allgather(is_known)):
+            self._last_time = now()
             self._last_state = None  # in case the replay fails
             self._last_result = self._replay(x)
             self._last_state = x.copy()

@@ -1,20 +1,24 @@
 """The tracking objective ½ ∫ χ |u − u_d|², with the target u_d and the weight χ of the observed part."""
 
+from copy import copy
 from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from ...errors import InputError
-from ...fem.algebra import flat, function_of
+from ...fem.algebra import fill, flat, function_of
+from ...fem.clock import holds_time
 from ...fem.data import Datum, as_expression, with_shape
 from ...fem.nodal import (
     at_nodes,
     finite_at_nodes,
     finite_integral,
+    finite_value,
     first_place,
     require_defined_in_cells,
     without_gaps,
@@ -38,34 +42,60 @@ class Tracking(Objective):
 
     So the target is integrated once, however costly it is, and no large terms cancel.
 
+    Args:
+        subject: The keyword that gave the `target`.
+
     Attributes:
         nodal_target: The target at the state's nodes, with the NaNs that it may have where χ = 0.
+        observes: Whether χ > 0 anywhere.
     """
 
-    def __init__(self, problem: "Problem", equation: Equation) -> None:
-        assert problem.target is not None
+    observes = True
+
+    def __init__(self, problem: "Problem", equation: Equation, subject: str, target: Datum) -> None:
         space = equation.state_space
-        target = with_shape("target", problem.target, space.value_shape)
         weight = observation_weight(problem)
+        self._subject = subject
+        self._target = with_shape(subject, target, space.value_shape)
         self._space = space
         self._weight = 1 if weight is None else weight
-        self._dx = equation.rules.for_tracking(target, self._weight, problem.quadrature_degree)
+        self._dx = equation.rules.for_tracking(self._target, self._weight, problem.quadrature_degree)
         self._uses_mass_matrix = weight is None and equation.rules.affine
+        self._weight_varies = holds_time(weight)
+        self._check_weight()
+        if not (self.observes or self._weight_varies):
+            raise InputError("observe", "selects no part of the domain")
 
-        filled = target
-        if weight is not None:
-            self._check_weight(weight)
-            filled = self._without_unobserved_gaps(target)
-        self._interpolant = finite_at_nodes("target", filled, space)
-        self.nodal_target = self._interpolant if filled is target else at_nodes("target", target, space)
+        self._filled, self._gaps = (self._target, None) if weight is None else _filled(self._target)
+        self._function = fd.Function(space)
+        self._rest: tuple[FormAssembler, FormAssembler] | None = None
+        if not _lies_in(self._filled, space):
+            rest = self._filled - self._function
+            forms = self._weight * rest**2 * self._dx, self._weighted_product(rest, fd.TestFunction(space))
+            self._rest = get_assembler(forms[0]), get_assembler(forms[1])
+        self._integrate_target()
 
+    def now(self) -> "Tracking":
+        """Return the same objective, with the target and the weight of the present time."""
+        other = copy(self)
+        if self._weight_varies:
+            other._check_weight()
+        other._integrate_target()
+        return other
+
+    def _integrate_target(self) -> None:
+        subject = self._subject
+        self._require_unobserved_gaps()
+        self._interpolant = finite_at_nodes(subject, self._filled, self._space)
+        has_gaps = self._gaps is not None
+        self.nodal_target = at_nodes(subject, self._target, self._space) if has_gaps else self._interpolant
         self._linear: np.ndarray | None = None
         self._constant = 0.0
-        if not _lies_in(filled, space):
-            require_defined_in_cells("target", filled, self._dx)
-            rest = filled - function_of(space, self._interpolant)
-            self._constant = finite_integral("target", self._weight * rest**2 * self._dx) / 2
-            self._linear = flat(fd.assemble(self._weighted_product(rest, fd.TestFunction(space))))
+        if self._rest is not None:
+            require_defined_in_cells(subject, self._filled, self._dx)
+            fill(self._function, self._interpolant)
+            self._constant = finite_value(subject, self._rest[0].assemble()) / 2
+            self._linear = flat(self._rest[1].assemble())
 
     def observed_cells(self) -> fd.Function | None:
         if not isinstance(self._weight, Expr):
@@ -87,27 +117,30 @@ class Tracking(Objective):
     def _weighted_product(self, u: Expr, v: Expr) -> ufl.Form:
         return self._weight * ufl.inner(u, v) * self._dx
 
-    def _check_weight(self, weight: Expr) -> None:
+    def _check_weight(self) -> None:
+        weight = self._weight
+        if not isinstance(weight, Expr):
+            return
         require_defined_in_cells("observe", weight, self._dx)
-        measure = finite_integral("observe", weight * self._dx)
+        self.observes = finite_integral("observe", weight * self._dx) != 0
         if fd.assemble(ufl.conditional(ufl.lt(weight, 0), 1, 0) * self._dx) != 0:
             raise InputError("observe", "as a weight it must not be negative")
-        if measure == 0:
-            raise InputError("observe", "selects no part of the domain")
 
-    def _without_unobserved_gaps(self, target: Datum) -> Datum:
-        """Return the target with 0 for its NaNs. One in a cell that is observed is an error."""
-        filled, gaps = without_gaps(as_expression(target))
-        if gaps is None:
-            return target
-        cells = gaps.function_space()
-        observed = fd.assemble(self._weighted_product(gaps, fd.TestFunction(cells))).dat.data_ro > 0
+    def _require_unobserved_gaps(self) -> None:
+        if self._gaps is None:
+            return
+        cells = self._gaps.function_space()
+        observed = fd.assemble(self._weighted_product(self._gaps, fd.TestFunction(cells))).dat.data_ro > 0
         if global_count(cells.mesh().comm, observed):
             place = first_place(cells, observed)
-            raise InputError(
-                "target", f"is NaN in the observed cell at {place}; let observe leave out its gaps"
-            )
-        return filled
+            cause = f"is NaN in the observed cell at {place}; let observe leave out its gaps"
+            raise InputError(self._subject, cause)
+
+
+def _filled(target: Datum) -> tuple[Datum, fd.Function | None]:
+    """Return the target with 0 for its NaNs, and the indicator of the cells that have one."""
+    filled, gaps = without_gaps(as_expression(target))
+    return (target, None) if gaps is None else (filled, gaps)
 
 
 def observation_weight(problem: "Problem") -> Expr | None:

@@ -8,10 +8,11 @@ from scipy.linalg import lapack
 from ...fem.algebra import gathered
 from ...model.control import FieldControl
 from ...model.model import Model
+from ...optimize.interface import Preconditioner
 from .curvature import Curvature, CurvatureProbe
 from .spectrum import Operator
 from .surface import Surface
-from .symbol import SymbolOperator
+from .symbol import STEADY, Frequency, SymbolOperator
 
 # Unknowns. Up to the first number a dense P is applied sooner than its parts. Up to the second it can be
 # factorised in a tenth of a second.
@@ -29,19 +30,28 @@ class Preconditioners:
         assert isinstance(model.control, FieldControl)
         frame = model.control.frame
         self._frame = None if frame is None else gathered(model.comm, frame)
-        self._last: ControlPreconditioner | None = None
+        self._last: tuple[Curvature, Preconditioner] | None = None
 
-    def at(self, state: np.ndarray, with_sensors: bool) -> "ControlPreconditioner | None":
+    def at(self, state: np.ndarray, with_sensors: bool) -> Preconditioner | None:
         """The last one, unless the objective's curvature has changed much."""
-        curvature = self._probe.at(state, with_sensors)
-        if self._model.comm.rank == 0 and (
-            self._last is None or curvature.differs_from(self._last.curvature)
-        ):
-            layer = None if curvature.in_layer is None else self._probe.layer
-            scalar = SymbolOperator(self._model, self._surface, curvature, layer)
-            width = self._model.equation.boundary.space.block_size
-            self._last = ControlPreconditioner(scalar, self._surface, curvature, width, self._frame)
-        return self._last
+        curvature = self._curvature_at(state, with_sensors)
+        if self._model.comm.rank > 0:
+            return None
+        if self._last is None or curvature.differs_from(self._last[0]):
+            self._last = curvature, self._built_for(curvature)
+        return self._last[1]
+
+    def _curvature_at(self, state: np.ndarray, with_sensors: bool) -> Curvature:
+        return self._probe.at(state, with_sensors, self._model.objective.terms)
+
+    def _built_for(self, curvature: Curvature) -> Preconditioner:
+        return self._for_frequency(curvature, STEADY)
+
+    def _for_frequency(self, curvature: Curvature, frequency: Frequency) -> "ControlPreconditioner":
+        layer = None if curvature.in_layer is None else self._probe.layer
+        scalar = SymbolOperator(self._model, self._surface, curvature, layer, frequency)
+        width = self._model.equation.boundary.space.block_size
+        return ControlPreconditioner(scalar, self._surface, width, self._frame)
 
 
 class ControlPreconditioner:
@@ -54,11 +64,9 @@ class ControlPreconditioner:
         self,
         scalar: SymbolOperator,
         surface: Surface,
-        curvature: Curvature,
         width: int,
         frame: np.ndarray | None,
     ) -> None:
-        self.curvature = curvature
         self._scalar = scalar
         self._surface = surface
         self._width = width

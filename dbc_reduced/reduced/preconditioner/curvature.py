@@ -1,5 +1,6 @@
 """Reads the objective's curvature near the boundary off its Hessian. It takes no PDE solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +38,17 @@ class Curvature:
     in_layer: sparse.csr_array | None
     layered: np.ndarray  # the part of the weights that `in_layer` stands for
 
+    @classmethod
+    def mean_of(cls, several: Sequence["Curvature"]) -> "Curvature":
+        """Of those at several times."""
+        layers = [each.in_layer / len(several) for each in several if each.in_layer is not None]
+        return cls(
+            np.mean([each.weights for each in several], axis=0),
+            float(np.mean([each.on_constants for each in several])),
+            sum(layers[1:], layers[0]) if layers else None,
+            np.mean([each.layered for each in several], axis=0),
+        )
+
     def differs_from(self, other: "Curvature") -> bool:
         """By a factor of three."""
         ours = np.append(self.weights.min(axis=1), self.on_constants)
@@ -55,14 +67,14 @@ class CurvatureProbe:
         self._space = model.equation.state_space
         self._own = self._boundary.control_nodes & self._boundary.nodes.distinct
 
-    def at(self, state: np.ndarray, with_sensors: bool) -> Curvature:
+    def at(self, state: np.ndarray, with_sensors: bool, terms: Sequence[Term]) -> Curvature:
         """All ranks take part, and rank 0 gets the arrays. Of a flow, only the velocity is probed."""
         size = self._equation.state_size
         weights = np.zeros((4, int(self._own.sum())))
         layered = np.zeros_like(weights)
         on_constants = 0.0
         in_layer = None
-        for term in self._model.objective.terms:
+        for term in terms:
             if isinstance(term, PointTerm) and not with_sensors:
                 continue
             sums = self._on_hats(

@@ -25,8 +25,25 @@ LAYER_MASS = 1.8
 LAYER_STIFFNESS = 1.5
 CONFINED_MASS = 0.8
 
+STEEPEST = 1.25  # times the mesh's wave number: no state decays faster. It is √3/h for linear elements
 EXACT_SHARE = 0.99  # of an L2(Γ) norm is taken as its matrix; the rest keeps the symbol positive
 ZONE_RATIO = 20.0  # the inverse uses one symbol where the weights vary by less
+
+
+@dataclass(frozen=True)
+class Frequency:
+    """What one mode in time changes.
+
+    Attributes:
+        reaction: s in −Δu + su = 0. A boundary wave then decays like exp(−Re √(k² + s)·distance).
+        smoothing: The weight of a further ‖g‖²_Γ in the regularisation.
+    """
+
+    reaction: complex
+    smoothing: float
+
+
+STEADY = Frequency(0, 0)
 
 
 @dataclass(frozen=True)
@@ -41,7 +58,10 @@ class _LocalPart:
 class SymbolOperator:
     """P and an approximate inverse, on rank 0. They take a row of nodal values for each vector."""
 
-    def __init__(self, model: Model, surface: Surface, curvature: Curvature, layer: Layer | None) -> None:
+    def __init__(
+        self, model: Model, surface: Surface, curvature: Curvature, layer: Layer | None, frequency: Frequency
+    ) -> None:
+        self._frequency = frequency
         self._model = model
         self._surface = surface
         self._curvature = curvature
@@ -106,17 +126,25 @@ class SymbolOperator:
         return self._mass * root * self._inflow(root * normal)
 
     def _regularisation(self, k: np.ndarray) -> np.ndarray:
-        return self._model.lam * self._model.norm.symbol(k, self._surface.depth)
+        return self._model.lam * self._model.norm.symbol(k, self._surface.depth) + self._frequency.smoothing
+
+    def _decay(self, k: np.ndarray) -> np.ndarray:
+        """The rate at which the state's response to a wave falls with the distance from the boundary."""
+        if self._frequency.reaction == 0:
+            return k
+        steepest = STEEPEST * np.median(self._spectrum.local_wave_number)
+        return np.maximum(k, np.minimum(np.sqrt(k**2 + self._frequency.reaction).real, steepest))
 
     def _responses(self) -> list[Symbol]:
         """What the weights c₀ to c₃ multiply."""
         damping = self._model.equation.damping
         depth = self._surface.depth
+        decay = self._decay
         return [
-            lambda k: damping(k) * extension_mass(k, depth),
-            lambda k: damping(k) * extension_stiffness(k, depth),
-            damping,
-            lambda k: damping(k) * k**2,
+            lambda k: damping(decay(k)) * extension_mass(decay(k), depth),
+            lambda k: damping(decay(k)) * extension_stiffness(decay(k), depth),
+            lambda k: damping(decay(k)),
+            lambda k: damping(decay(k)) * decay(k) ** 2,
         ]
 
     def _symbol(self, weights: np.ndarray) -> Symbol:
@@ -150,7 +178,7 @@ class SymbolOperator:
         lam = self._model.lam
         norm = self._model.norm
         k = self._spectrum.local_wave_number
-        exact = EXACT_SHARE * lam if norm.on_boundary else 0.0
+        exact = EXACT_SHARE * (lam * norm.on_boundary + self._frequency.smoothing)
         if surface.cells is None:
             return _LocalPart(exact * surface.exact_mass, np.ones(len(k)), exact)
         weights = (self._curvature.weights - self._curvature.layered) * self._model.equation.damping(k)
