@@ -78,6 +78,9 @@ def solve(
             "solver_parameters", f"expected a mapping of PETSc options, got {solver_parameters!r}"
         )
 
+    if isinstance(problem.lam, str) or problem.noise is not None:
+        raise InputError("lam", "its choice and the error bars are not available yet")
+
     comm = problem.mesh.comm
     options = dict(solver_parameters or {})
     with (

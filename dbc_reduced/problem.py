@@ -33,6 +33,7 @@ from .model.time.grid import Grid, Time
 from .model.time.model import TimeModel
 from .solution import Solution
 
+AUTO = "auto"  # the value of `lam` that leaves it to the measurements
 # The keywords whose value is a datum.
 DATA = (
     "target",
@@ -62,7 +63,8 @@ class Problem:
         target: The datum that the state should come close to. With `objective`, `measurements` or a
             bound on the state it is optional.
         lam: λ > 0, the weight of the Tikhonov regularisation. A smaller one fits the target more closely,
-            with a larger and rougher control.
+            with a larger and rougher control. "auto" chooses it from the measurements: by the discrepancy
+            principle if `noise` is given, and else by generalised cross-validation.
         reference: The datum towards which the regularisation pulls g; by default 0. "fixed" stands for the
             fixed values, extended through the domain. Set it wherever the zero of the scale is arbitrary.
         control_norm: The norm of g. "h1" and "seminorm" measure its harmonic extension into the domain,
@@ -72,6 +74,7 @@ class Problem:
             function from the state, or from a flow's velocity and pressure, to a UFL integral.
         measurements: Sensors, which add ½ Σ weight (u(point) − value)² to J: a CSV file, or an array with
             the rows x, (y, (z,)) value, (weight).
+        noise: σ > 0, the standard deviation of a reading of weight 1. It gives the amplitudes error bars.
 
         lower: A datum, the lower bound of g. It may be −∞ in places. A scalar holds for each component.
             With actuators it bounds their amplitudes: one number for all, or one for each.
@@ -116,7 +119,7 @@ class Problem:
     mesh: fd.MeshGeometry
     _: KW_ONLY
     target: Datum | None = None
-    lam: float
+    lam: float | str
     lower: Datum | None = None
     upper: Datum | None = None
     source: Datum | None = None
@@ -145,6 +148,7 @@ class Problem:
     actuators: Sequence[tuple[Any, Datum]] | None = None
     zero_net_flux: bool = False
     time: Time | None = None
+    noise: float | None = None
 
     _model: Model | TimeModel = field(init=False, repr=False)
     _coordinates: np.ndarray = field(init=False, repr=False)  # those for which the model was built
@@ -173,7 +177,13 @@ class Problem:
 
     def _normalise_keywords(self) -> None:
         """Check each keyword by itself, and replace its value by one that the user cannot change."""
-        self._set("lam", positive_number("lam", self.lam))
+        if not (isinstance(self.lam, str) and self.lam == AUTO):
+            self._set("lam", positive_number("lam", self.lam))
+        self._normalise("noise", positive_number)
+        if self.measurements is None and self.lam == AUTO:
+            raise InputError("lam", "auto needs measurements, whose misfit tells λ; without them, use sweep")
+        if self.measurements is None and self.noise is not None:
+            raise InputError("noise", "is that of the measurements, and there are none")
         self._normalise("degree", lambda name, value: whole_number(name, value, 1, 3))
         self._normalise("quadrature_degree", lambda name, value: whole_number(name, value, 1, HIGHEST_DEGREE))
         self._normalise("robin", positive_number)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 FIELDS = ("state", "control", "adjoint", "multiplier", "active_lower", "active_upper")
 OPTIONAL_FIELDS = ("pressure", "state_multiplier")
+DISCREPANCY = "discrepancy principle"
+CROSS_VALIDATION = "cross-validation"
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,22 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class Choice:
+    """How λ was chosen from m readings, whose weighted squared misfits have the sum R.
+
+    Attributes:
+        rule: `DISCREPANCY` or `CROSS_VALIDATION`.
+        lams: The λ at which the rule was evaluated, in rising order. `Solution.lam` is among them.
+        values: For each, √(R/m) in the first rule, which must equal the noise, and mR/(m − 1.4γ)² in the
+            second, which must be least. All are finite.
+    """
+
+    rule: str
+    lams: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
 class Details:
     """What summaries, pictures and files need beside the public attributes. None stands for "has none".
 
@@ -115,6 +133,7 @@ class Details:
         norms: ‖u‖ and ‖∇u‖ in L2, unless they must be computed again.
         factorisations: What a later solve may borrow, if it starts from this solution.
         levels: In time, all levels. The Functions here are then those of the last one.
+        choice: If λ was chosen from the measurements.
     """
 
     control: ControlDetails
@@ -129,6 +148,7 @@ class Details:
     norms: tuple[float, float] | None = None
     factorisations: tuple[object, ...] = ()
     levels: Levels | None = None
+    choice: Choice | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +171,11 @@ class Solution:
             ≥ 0 at the upper bound, ≤ 0 at the lower. Otherwise None.
         amplitudes: With actuators, an array of their amplitudes, and otherwise None. In time it has a row
             for each of the levels 1 … N.
+        amplitude_errors: With actuators and a `noise`, the standard errors of the amplitudes, in their
+            shape. They are NaN on a bound. Otherwise None.
         cost: The value of J.
-        lam: The regularisation parameter λ.
+        lam: The regularisation parameter λ, as given or as chosen.
+        noise: The standard deviation of a reading of weight 1: as given, or as estimated with λ. Else None.
         method: "reduced" or "mixed".
         converged: Whether the solve met its tolerance.
         residual: The last value of the error measure that `tol` is compared with.
@@ -188,6 +211,8 @@ class Solution:
     pressure: fd.Function | None = field(default=None, repr=False)
     state_multiplier: fd.Function | None = field(default=None, repr=False)
     amplitudes: np.ndarray | None = None
+    amplitude_errors: np.ndarray | None = None
+    noise: float | None = None
 
     @property
     def times(self) -> np.ndarray | None:
@@ -214,8 +239,10 @@ class Solution:
         fields = {
             name: levels.function(name, level, getattr(self, name)) for name in FIELDS + OPTIONAL_FIELDS
         }
-        amplitudes = None if self.amplitudes is None or level == 0 else self.amplitudes[level - 1].copy()
-        return replace(self, **fields, amplitudes=amplitudes, _details=self._details_at(levels, level))
+        for name in ("amplitudes", "amplitude_errors"):
+            rows = getattr(self, name)
+            fields[name] = None if rows is None or level == 0 else rows[level - 1].copy()
+        return replace(self, **fields, _details=self._details_at(levels, level))
 
     def _with_levels(self, levels: Levels) -> "Solution":
         """Return the solution of the last level as that of all."""
@@ -300,6 +327,10 @@ class Solution:
             figures["control_on"] = list(details.control.parts)
         if self.amplitudes is not None and details.control.actuators is not None:
             figures |= _figures_of_actuators(self.amplitudes, details.control.actuators)
+        if self.amplitude_errors is not None:
+            figures["amplitude_errors"] = np.ma.masked_invalid(self.amplitude_errors).tolist()  # NaN is None
+        if self.noise is not None:
+            figures["noise"] = self.noise
         if self.estimate is not None:
             figures["estimate"] = self.estimate
         figures["extension_solves"] = self.extension_solves

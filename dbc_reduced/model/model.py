@@ -66,6 +66,13 @@ class Model:
         """Return the same model, without the matrices that this one has assembled."""
         return replace(self)
 
+    def with_lam(self, lam: float) -> "Model":
+        """Return the same model for another λ. It shares this one's matrices."""
+        other = replace(self, lam=lam)
+        other.matrices = self.matrices
+        other.objective = self.objective
+        return other
+
     @property
     def comm(self) -> MPI.Comm:
         """The ranks that share the mesh."""
@@ -198,7 +205,8 @@ def model_with(problem: "Problem", equation: Equation) -> Model:
     objectives = _objectives_of(problem, equation)
     nodal_target = _nodal_target(problem, equation, objectives[0])
     reference = reference_of(problem, equation, norm)
-    return Model(equation, objectives, control, norm, problem.lam, reference, state_bounds, nodal_target)
+    lam = 1.0 if isinstance(problem.lam, str) else problem.lam  # one that is still to be chosen
+    return Model(equation, objectives, control, norm, lam, reference, state_bounds, nodal_target)
 
 
 def _control_of(problem: "Problem", equation: Equation, state_bounds: StateBounds | None) -> Control:

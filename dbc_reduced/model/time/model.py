@@ -69,6 +69,14 @@ class TimeModel:
         """Return the same model, without the matrices that this one has assembled."""
         return replace(self, last=self.last.fresh())
 
+    def with_lam(self, lam: float) -> "TimeModel":
+        """Return the same model for another λ. It shares this one's matrices."""
+        other = replace(self, last=self.last.with_lam(lam))
+        other.running_terms = self.running_terms
+        other.final_terms = self.final_terms
+        other.objective = self.objective
+        return other
+
     # What all levels share
 
     @property
