@@ -252,6 +252,8 @@ def _legacy_grid(text: bytes) -> vtkUnstructuredGrid:
     grid = reader.GetOutput()
     if grid is None:
         raise ValueError("it has no DATASET")
+    if grid.GetNumberOfCells() == 0 and re.search(rb"\nCELLS +[1-9]", text):  # VTK drops them in silence
+        raise ValueError("its list of cells is damaged")
     if isinstance(grid, vtkUnstructuredGrid):
         return grid
     cells = vtkAppendFilter()  # lists the cells of a structured grid or of polygons
