@@ -10,6 +10,7 @@ from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarnin
 
 if TYPE_CHECKING:
     from .fem.clock import t
+    from .io.loggers.log import read_log
     from .io.meshes.reading import read_field, read_mesh
     from .io.saved.checkpoint import load
     from .methods import solve
@@ -35,6 +36,7 @@ __all__ = [
     "convergence_study",
     "load",
     "read_field",
+    "read_log",
     "read_mesh",
     "reduced_functional",
     "solve",
@@ -52,6 +54,7 @@ _HOMES = {
     "convergence_study": ".studies.convergence",
     "load": ".io.saved.checkpoint",
     "read_field": ".io.meshes.reading",
+    "read_log": ".io.loggers.log",
     "read_mesh": ".io.meshes.reading",
     "reduced_functional": ".reduced.tape",
     "solve": ".methods",

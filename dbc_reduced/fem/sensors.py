@@ -1,6 +1,6 @@
 """Sensors: their readings, and the matrix that evaluates a function at their positions."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import firedrake as fd
@@ -35,6 +35,7 @@ class Sensors:
         times: In a time-dependent problem, that of each reading. A sensor then has a row for each.
         names: From a logger's table, the name of each reading's column.
         missing: How many readings the table lacks. They have no rows here.
+        logged_times: From a logger's table, the times of all its rows, which rise.
     """
 
     points: np.ndarray
@@ -45,6 +46,7 @@ class Sensors:
     times: np.ndarray | None = None
     names: np.ndarray | None = None
     missing: int = 0
+    logged_times: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         types = {
@@ -54,6 +56,7 @@ class Sensors:
             "rows": int,
             "times": float,
             "names": str,
+            "logged_times": float,
         }
         for name, dtype in types.items():
             if getattr(self, name) is None:
@@ -65,6 +68,18 @@ class Sensors:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """So that a copy, or one sent to another rank, is read-only too."""
         return Sensors, tuple(getattr(self, field.name) for field in fields(self))
+
+    def chosen(self, which: np.ndarray) -> "Sensors":
+        """Return the table of those readings alone, given by their numbers or by a mask."""
+        return replace(
+            self,
+            points=self.points[which],
+            values=self.values[which],
+            weights=self.weights[which],
+            rows=self.rows[which],
+            times=None if self.times is None else self.times[which],
+            names=None if self.names is None else self.names[which],
+        )
 
 
 @dataclass(frozen=True)
@@ -145,9 +160,12 @@ def _reject_outsiders(mesh: fd.MeshGeometry, sensors: Sensors, located: _Located
     if len(lost):
         origin = f"{sensors.origin}: " if sensors.origin else ""
         others = f", like {len(lost) - 1} more" if len(lost) > 1 else ""
+        which = (
+            f"in row {sensors.rows[lost[0]]}" if sensors.names is None else repr(str(sensors.names[lost[0]]))
+        )
         raise InputError(
             "measurements",
-            f"{origin}the sensor in row {sensors.rows[lost[0]]}, at {place(sensors.points[lost[0]])}, "
+            f"{origin}the sensor {which}, at {place(sensors.points[lost[0]])}, "
             f"lies outside the domain{others}; check the units and the order of the columns",
         )
 

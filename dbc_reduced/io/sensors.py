@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sized
+from dataclasses import replace
 from decimal import Decimal
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn_user
 from ..fem.sensors import Sensors
+from .fill_values import ENOUGH_OTHERS, LARGEST, fill_values_among, is_overload
 from .tables import (
     SAMPLE_ROWS,
     Doubt,
@@ -20,23 +22,27 @@ from .tables import (
     Record,
     Table,
     TableError,
+    column_doubts,
     file_table,
     find_columns,
+    located,
     needed_columns,
     normalised,
     numbers_in,
     quoted,
-    unused_weights,
     words_in,
 )
 
 
-def read_sensors(source: str | os.PathLike[str] | ArrayLike | Sensors, dimension: int) -> Sensors:
+def read_sensors(
+    source: str | os.PathLike[str] | ArrayLike | Sensors, dimension: int, timed: bool = False
+) -> Sensors:
     """Read and check the sensors. It may warn, so under MPI call it inside `on_root`.
 
     Args:
-        source: a path, columns with names, rows (x, [y, [z,]] value, [weight]), or `Sensors`.
+        source: a path, columns with names, rows ([t,] x, [y, [z,]] value, [weight]), or `Sensors`.
         dimension: that of the mesh.
+        timed: whether the problem depends on the time, so that each reading needs one.
 
     Raises:
         InputError: with the row and the cause of the first fault.
@@ -46,32 +52,34 @@ def read_sensors(source: str | os.PathLike[str] | ArrayLike | Sensors, dimension
     try:
         if isinstance(source, Sensors):
             origin = source.origin
-            return _sensors_of(_table_of(source), dimension, origin)
+            return _checked_again(source, dimension, timed)
         if isinstance(source, str | os.PathLike):
             origin = os.fspath(source)
-            table = file_table(Path(os.path.expanduser(origin)), needed)
+            table = file_table(Path(os.path.expanduser(origin)), needed, timed)
         else:
-            table = _array_table(source, dimension)
+            table = _array_table(source, dimension, timed)
         doubts = [*table.doubts, *_check_summary_labels(table)]
         sensors = _sensors_of(table, dimension, origin)
-        doubts += _check_fill_values(sensors) + _check_mean_rows(table, needed)
+        doubts += _check_fill_values(sensors) + _check_mean_rows(table, ("t", *needed) if timed else needed)
     except TableError as error:
-        raise InputError("measurements", _located(error.cause, origin, error.row)) from None
+        raise InputError("measurements", located(error.cause, origin, error.row)) from None
     for doubt in doubts:
-        warn_user(f"measurements: {_located(doubt.cause, origin, doubt.row)}", UserWarning)
+        warn_user(f"measurements: {located(doubt.cause, origin, doubt.row)}", UserWarning)
     return sensors
 
 
-def _located(cause: str, origin: str, row: int | None) -> str:
-    place = [origin] if origin else []
-    if row is not None:
-        place.append(f"row {row}")
-    return f"{', '.join(place)}: {cause}" if place else cause
-
-
-def _table_of(sensors: Sensors) -> Table:
+def _checked_again(sensors: Sensors, dimension: int, timed: bool) -> Sensors:
+    """Those of a logger or of another problem, which may have had another mesh or no time."""
+    if timed and sensors.times is None:
+        raise TableError("the readings have no column t, which a problem in time needs")
+    if not timed and sensors.times is not None:
+        raise TableError("the readings have times, but the problem is steady")
+    given = sensors.points.shape[1]
+    if sensors.names is not None and given != dimension:
+        raise TableError(f"the positions have {given} coordinate(s), and the mesh is {dimension}D")
     coordinates = dict(zip("xyz", sensors.points.T, strict=False))
-    return Table(coordinates | {"value": sensors.values, "weight": sensors.weights}, sensors.rows)
+    table = Table(coordinates | {"value": sensors.values, "weight": sensors.weights}, sensors.rows)
+    return replace(sensors, points=_sensors_of(table, dimension, sensors.origin).points)
 
 
 def _sensors_of(table: Table, dimension: int, origin: str) -> Sensors:
@@ -105,10 +113,12 @@ def _sensors_of(table: Table, dimension: int, origin: str) -> Sensors:
             reject(axis, off_mesh, cause)
     weights = columns.get("weight", np.ones(len(table.rows)))
     reject("weight", weights < 0, "is {:g}, and must not be negative")
-    reject("weight", _is_overload(weights), "is {:g}, an instrument's mark for an overload")
+    reject("weight", is_overload(weights), "is {:g}, an instrument's mark for an overload")
     if not weights.any():
         raise TableError("every weight is 0, so no sensor counts")
-    return Sensors(points, columns["value"], weights, table.rows, origin)
+    if "t" in columns:
+        reject("t", columns["t"] < 0, "is {:g}, and the problem starts at t = 0")
+    return Sensors(points, columns["value"], weights, table.rows, origin, columns.get("t"))
 
 
 def _and_others(faulty: np.ndarray) -> str:
@@ -121,15 +131,15 @@ def _and_others(faulty: np.ndarray) -> str:
 # Arrays, data frames and mappings of columns
 
 
-def _array_table(source: Any, dimension: int) -> Table:
+def _array_table(source: Any, dimension: int, timed: bool) -> Table:
     needed = needed_columns(dimension)
     keys = _column_keys(source)
     if keys is not None:
-        return _named_table({key: source[key] for key in keys}, _row_names(source), needed)
-    array = _rows_of(source, dimension)
+        return _named_table({key: source[key] for key in keys}, _row_names(source), needed, timed)
+    array = _rows_of(source, _expected_rows(dimension, timed))
     if array.ndim == 1 and all(isinstance(row, Mapping) and row.keys() == array[0].keys() for row in array):
-        return _named_table({key: [row[key] for row in array] for key in array[0]}, [], needed)
-    columns = _by_position(array, dimension)
+        return _named_table({key: [row[key] for row in array] for key in array[0]}, [], needed, timed)
+    columns = _by_position(array, dimension, timed)
     rows = np.arange(1, len(columns["x"]) + 1)
     texts = [(name,) for name in _row_names(source)]
     return Table({name: _numbers(name, column, rows) for name, column in columns.items()}, rows, texts)
@@ -151,11 +161,12 @@ def _row_names(source: Any) -> list[str]:
     return list(map(str, index)) if isinstance(index, Iterable) else []
 
 
-def _named_table(source: Mapping[Any, Any], row_names: list[str], needed: Names) -> Table:
+def _named_table(source: Mapping[Any, Any], row_names: list[str], needed: Names, timed: bool) -> Table:
     labels = list(map(str, source))
     arrays = list(map(_as_array, source.values()))
     beginnings = [list(map(str, array[:SAMPLE_ROWS])) for array in arrays]
-    places = find_columns(labels, list(zip(*beginnings, strict=False)), needed)
+    sample = list(zip(*beginnings, strict=False))
+    places = find_columns(labels, sample, needed, timed)
     columns = {name: arrays[place] for name, place in places.items()}
     shape = columns["x"].shape
     if len(shape) != 1 or any(column.shape != shape for column in columns.values()):
@@ -167,7 +178,7 @@ def _named_table(source: Mapping[Any, Any], row_names: list[str], needed: Names)
     ]
     texts = list(zip(*(map(str, array) for array in notes), strict=True))
     numbers = {name: _numbers(name, column, rows) for name, column in columns.items()}
-    return Table(numbers, rows, texts, unused_weights(labels, places))
+    return Table(numbers, rows, texts, column_doubts(labels, sample, places))
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -181,33 +192,34 @@ def _as_array(values: Any) -> np.ndarray:
         return np.asarray(values, dtype=object)
 
 
-def _expected_rows(dimension: int) -> str:
-    axes = ", ".join("xyz"[:dimension])
+def _expected_rows(dimension: int, timed: bool) -> str:
+    axes = ", ".join(("t" if timed else "") + "xyz"[:dimension])
     return f"({axes}, value) or ({axes}, value, weight)"
 
 
-def _rows_of(source: Any, dimension: int) -> np.ndarray:
+def _rows_of(source: Any, expected: str) -> np.ndarray:
     if hasattr(source, "__array__"):
         array = _as_array(source)
     elif isinstance(source, Iterable) and not isinstance(source, bytes):
         array = _as_array(list(source))
     else:
-        raise TableError(f"expected a path, or rows {_expected_rows(dimension)}, got {type(source).__name__}")
+        raise TableError(f"expected a path, or rows {expected}, got {type(source).__name__}")
     if array.size == 0:
         raise TableError("there are no sensors in it")
     return array
 
 
-def _by_position(array: np.ndarray, dimension: int) -> dict[str, np.ndarray]:
-    expected = _expected_rows(dimension)
+def _by_position(array: np.ndarray, dimension: int, timed: bool) -> dict[str, np.ndarray]:
+    expected = _expected_rows(dimension, timed)
     if array.ndim == 1 and any(isinstance(entry, Sized) for entry in array):
         sizes = np.array([len(entry) if isinstance(entry, Sized) else 1 for entry in array])
         raise TableError(f"all rows must be alike, and {expected}", int((sizes != sizes[0]).argmax()) + 1)
     array = np.atleast_2d(array)
-    axes = 3 if array.shape[1] == 5 else dimension
-    if array.ndim != 2 or array.shape[1] - axes not in (1, 2):
+    time = "t" if timed else ""
+    axes = time + ("xyz" if array.shape[1] == len(time) + 5 else "xyz"[:dimension])
+    if array.ndim != 2 or array.shape[1] - len(axes) not in (1, 2):
         raise TableError(f"expected rows {expected} on a {dimension}D mesh, got the shape {array.shape}")
-    return dict(zip([*"xyz"[:axes], "value", "weight"], array.T, strict=False))
+    return dict(zip([*axes, "value", "weight"], array.T, strict=False))
 
 
 def _numbers(name: str, column: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -223,74 +235,17 @@ def _numbers(name: str, column: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return numbers
 
 
-# Fill values: what a logger writes for a dead channel
-
-LARGEST = 1e150  # the cost holds squares, and the largest float is about 1e308
-# Runs of nines, and the ends of 16-bit and 32-bit integers.
-_FILL_VALUE = re.compile(
-    r"-?(9{3,}(\.9+)?|999\.25|[67]999|8{4,}|7{4,}|3276[678]|65535|214748364[678]|4294967295)|-(888|777)"
-)
-# These are in use too, but real readings often have their size.
-_WEAK_FILL_VALUE = re.compile(r"-?(99(\.9+)?|327\.6[78]|3276\.[78])|-(127|273\.15)")
-_HUGE = 1e20  # fill values from here on have any digits: 1e20, -1e30, 9.9e37
-_FAR = 1e3  # so many times the others' range make any number suspect
-_ENOUGH_OTHERS = 4  # distinct readings, for their range to mean something
-
-
-def _is_overload(numbers: np.ndarray) -> np.ndarray:
-    """From netCDF's 9.97e36, over the 9.9e37 of SCPI instruments, to single precision's largest number."""
-    return (abs(numbers) > 9e36) & (abs(numbers) < 3.5e38)
-
-
 def _check_fill_values(sensors: Sensors) -> list[Doubt]:
-    """Refuse a well-known fill value that stands apart from the readings, and doubt a less clear case.
-
-    Among numbers of its own size, −9999 is a reading like any other. A sensor of weight 0 does not count.
-    """
+    """Refuse a sure fill value, and doubt a less clear case. A sensor of weight 0 does not count."""
     counted = sensors.weights > 0
-    distinct = np.unique(sensors.values[counted])
-    # A fill value has at most two decimals, unless it has passed through single precision, with seven digits.
-    short = distinct[(abs(distinct) >= 99) & (abs(distinct) < 1e10)]
-    short = short[np.isclose(short, short.round(2), rtol=1e-7, atol=0)]
-    spellings = {value: f"{value:.0f}" if value.is_integer() else f"{value:.7g}" for value in short.tolist()}
-    known = [value for value, text in spellings.items() if _FILL_VALUE.fullmatch(text)]
-    weak = [value for value, text in spellings.items() if _WEAK_FILL_VALUE.fullmatch(text)]
-    huge = distinct[abs(distinct) >= _HUGE]
-    if (
-        len(huge) > len(distinct) / 2 and len(huge) > _ENOUGH_OTHERS
-    ):  # readings of that size, such as densities
-        huge = huge[_is_overload(huge)]
-    suspects = np.concatenate([huge, known, weak])
-    others = np.setdiff1d(distinct, suspects)
-
-    def finding(value: float, verdict: str) -> Doubt:
-        faulty = counted & (sensors.values == value)
-        cause = (
-            f"value is {value:.10g}, {verdict}{_and_others(faulty)}; delete the row, or give it the weight 0"
-        )
-        return Doubt(cause, int(sensors.rows[faulty.argmax()]))
-
-    size = abs(others).max() if len(others) else np.inf
-    spread = np.ptp(others) if len(others) else np.inf
-    certain = huge[_is_overload(huge) | (abs(huge) > _FAR**2 * size)].tolist()
-    certain += [value for value in known if _distance(value, others) > max(size, spread)]
-    if certain:
-        fault = finding(certain[0], "which loggers write for a missing reading")
-        raise TableError(fault.cause, fault.row)
-    likely = [value for value in known if len(others) == 0 or _distance(value, others) > spread / 10]
-    likely += [value for value in weak if _distance(value, others) > 3 * spread]
-    if likely:
-        return [finding(likely[0], "which may be a logger's mark for a missing reading")]
-    if len(distinct) > _ENOUGH_OTHERS:
-        for value, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
-            if _distance(value, rest) > _FAR * np.ptp(rest):
-                return [finding(value, "far from all other readings, as if the sensor had failed")]
+    for suspect in fill_values_among(sensors.values[counted]):
+        faulty = counted & (sensors.values == suspect.value)
+        row = int(sensors.rows[faulty.argmax()])
+        cause = f"value is {suspect}{_and_others(faulty)}; delete the row, or give it the weight 0"
+        if suspect.is_sure:
+            raise TableError(cause, row)
+        return [Doubt(cause, row)]
     return []
-
-
-def _distance(value: float, others: np.ndarray) -> float:
-    """From the range of the others, which are sorted. It is 0 if there are none."""
-    return max(others[0] - value, value - others[-1], 0.0) if len(others) else 0.0
 
 
 # Summary rows: a spreadsheet's sums, means and extremes
@@ -382,7 +337,7 @@ def _check_mean_rows(table: Table, needed: Names) -> list[Doubt]:
     The centre of a symmetric layout has the mean position too, and is left alone.
     """
     numbers = np.array([table.columns[name] for name in needed]).T  # by columns, along which it is summed
-    for count in range(max(len(numbers) - _LAST_ROWS, _ENOUGH_OTHERS), len(numbers)):
+    for count in range(max(len(numbers) - _LAST_ROWS, ENOUGH_OTHERS), len(numbers)):
         above = numbers[:count]
         mean = above.mean(axis=0)
         tolerance = _MEAN_ROUNDING * np.ptp(above, axis=0)

@@ -1,7 +1,7 @@
 """Tables of sensors in text files, as spreadsheets and loggers save them.
 
 `file_table` finds the header, and with it the delimiter. It splits the rows below into cells, passes over
-those that hold no sensor, and converts the columns x, y, z, value and weight. Two rules hold throughout:
+those that hold no sensor, and converts the columns t, x, y, z, value and weight. Two rules hold throughout:
 a row that might hold a sensor is never passed over, and what can be read in two ways is never guessed.
 
 The parts of this file are: the records, numbers, the names of columns, the header, and the rows.
@@ -55,7 +55,7 @@ class Table:
     """The numbers of a table, and the rest of it, which may show that they are not what they seem.
 
     Attributes:
-        columns: the `needed_columns`, and perhaps further coordinates and weight. A missing number is NaN.
+        columns: the `needed_columns`, and perhaps t, further coordinates and weight. A missing number is NaN.
         rows: each sensor's line of the file, or row of the array, counted from 1.
         texts: for each sensor, cells that may hold its name or a note.
         doubts: those that arose while reading.
@@ -67,11 +67,11 @@ class Table:
     doubts: Sequence[Doubt] = ()
 
 
-def file_table(path: Path, needed: Names) -> Table:
-    """Read a table with the `needed_columns` from a text file, or raise `TableError`."""
-    lines = _lines(path)
+def file_table(path: Path, needed: Names, timed: bool) -> Table:
+    """Read a table with the `needed_columns`, and t if it is `timed`, or raise `TableError`."""
+    lines = lines_of(path)
     try:
-        header = _find_header(lines, needed)
+        header = _find_header(lines, needed, timed)
         records, rows = _records(_without_comments(lines, header), header)
     except csv.Error as error:
         raise TableError(f"it is no table, or a quotation mark in it is never closed ({error})") from None
@@ -82,9 +82,19 @@ def file_table(path: Path, needed: Names) -> Table:
     _check_short_rows(records, rows, header)
     cells = {name: list(map(itemgetter(place), records)) for name, place in header.places.items()}
     columns = numbers_in(cells, rows, usual_mark="," if header.delimiter == ";" else ".")
-    doubts = unused_weights(header.labels, header.places) + _check_ending(lines, records, rows, header)
+    doubts = column_doubts(header.labels, records, header.places) + _check_ending(
+        lines, records, rows, header
+    )
     has_further_columns = len(header.labels) > len(header.places)
     return Table(columns, rows, records if has_further_columns else (), doubts)
+
+
+def located(cause: str, origin: str, row: int | None) -> str:
+    """The cause behind the path and the row, as far as there are any."""
+    place = [origin] if origin else []
+    if row is not None:
+        place.append(f"row {row}")
+    return f"{', '.join(place)}: {cause}" if place else cause
 
 
 def quoted(text: str) -> str:
@@ -92,8 +102,8 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "…")
 
 
-def _lines(path: Path) -> list[str]:
-    """The last one is empty if the file ends with a line break."""
+def lines_of(path: Path) -> list[str]:
+    """The lines of a text file in any encoding. The last one is empty if the file ends with a line break."""
     try:
         data = read_bytes(path, MOST_BYTES)
     except InputError as error:
@@ -125,7 +135,7 @@ _LOOKALIKES = {
     "'": "\u2019",
     "": "\ufeff\u200b\u200e\u200f\u202a\u202c",
 }
-_MISSING = re.compile(r"|-+|\?|[-+]?nan|#?n/?a|<na>|null|none", re.IGNORECASE)
+MISSING = re.compile(r"|-+|\?|[-+]?nan|#?n/?a|<na>|null|none", re.IGNORECASE)
 _NUMBER = re.compile(
     r"""(?P<sign>[-+]?)\ ?
     (?P<whole> \d* | [1-9]\d{0,2} (?P<group>[.,'\ ]) (?:\d{2,3}(?P=group))* \d{3} )
@@ -133,7 +143,7 @@ _NUMBER = re.compile(
     (?: [eEdD] (?P<exponent>[-+]?\d+) )?""",
     re.VERBOSE,
 )
-_AMBIGUOUS = re.compile(r"[-+]? ?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")  # 1,234 or 1.234
+AMBIGUOUS = re.compile(r"[-+]? ?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")  # 1,234 or 1.234
 
 
 def normalised(text: str) -> str:
@@ -152,8 +162,15 @@ def _number_parts(cell: str) -> re.Match[str] | None:
     return parts if has_digits else None
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return _number_parts(cell) is not None
+
+
+def long_whole_number(cell: str) -> int | None:
+    """The value of a whole number of 8 to 15 digits, however it is spelt. A float holds those exactly."""
+    parts = _number_parts(cell)
+    value = _value_of(parts) if parts else 0.0
+    return int(value) if 1e7 <= value < 1e15 and value.is_integer() else None
 
 
 def numbers_in(
@@ -179,7 +196,7 @@ def _has_plain_marks(text: str, cells: Mapping[str, Sequence[str]], usual_mark: 
     if marks in ([], [usual_mark]):
         return True
     every_cell = (cell.strip() for column in cells.values() for cell in column)
-    return any(marks[0] in cell and not _AMBIGUOUS.fullmatch(cell) for cell in every_cell)
+    return any(marks[0] in cell and not AMBIGUOUS.fullmatch(cell) for cell in every_cell)
 
 
 def _numbers_cell_by_cell(
@@ -193,13 +210,13 @@ def _numbers_cell_by_cell(
     for index, row in enumerate(rows.tolist()):
         for name, column in cells.items():
             text = column[index].strip()
-            if match := _AMBIGUOUS.fullmatch(text):
+            if match := AMBIGUOUS.fullmatch(text):
                 ambiguous.append((name, index, match))
             elif parts := _number_parts(text):
                 numbers[name][index] = _value_of(parts)
                 decimal_marks.add(parts["mark"])
                 group_marks.add(parts["group"])
-            elif not _MISSING.fullmatch(text):
+            elif not MISSING.fullmatch(text):
                 raise TableError(f"{name} is {quoted(text)}, which is not a finite number", row)
     decimal_marks.discard(None)
     if not decimal_marks and {match["mark"] for _, _, match in ambiguous} == {usual_mark}:
@@ -230,6 +247,7 @@ def _value_of(parts: re.Match[str]) -> float:
 # The names of columns
 
 _LONGEST_LABEL = 200  # no more characters are searched for words, since that takes quadratic time
+_FOR_A_LOG = ", or read a logger's file with --sensor or dbc.read_log"
 SAMPLE_ROWS = 100  # they tell a column of names from one of readings
 _LENGTH_UNIT = r"(?:[kdcmμun]?m|in|inch|ft|met(?:er|re)s?)"
 _HEADING = re.compile(
@@ -257,7 +275,8 @@ _BOOKKEEPING = re.compile(
     | units? | time | timestamp | date | datetime | zeit | datum | status | flag | quality""",
     re.VERBOSE,
 )
-_TIME = re.compile(r"t|(?:[tT]|[tT]ime)[ _]*[\[(/]? *(?:m?s|sec|min|h|d) *[\])]?")
+_TIME = re.compile(r"t|(?i:time)|(?i:t|time)[ _]*(?:in )?[\[(/]? *(?:m?s|sec|min|h|d) *[\])]?")
+_IN_SECONDS = re.compile(r"(?i:t|time)(?:[\W_]*(?:in )?s(?:ec)?\W*)?")
 
 
 @dataclass(frozen=True)
@@ -273,12 +292,12 @@ def needed_columns(dimension: int) -> Names:
     return ("x", "value") if dimension == 1 else ("x", "y", "value")
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip().strip("\"'").strip()
 
 
 def _heading(label: str) -> Heading:
-    match = _HEADING.fullmatch(_plain(label))
+    match = _HEADING.fullmatch(plain(label))
     if match is None:
         return Heading()
     unit = match["bracketed"] or match["divided"] or match["length"] or ""
@@ -295,7 +314,7 @@ def words_in(text: str) -> list[str]:
 
 
 def find_columns(
-    labels: Sequence[str], sample: Sequence[Record], needed: Names, row: int | None = None
+    labels: Sequence[str], sample: Sequence[Record], needed: Names, timed: bool, row: int | None = None
 ) -> dict[str, int]:
     """The place of each column that is read.
 
@@ -303,6 +322,7 @@ def find_columns(
         labels: the cells of the header.
         sample: the first rows below it.
         needed: the `needed_columns`.
+        timed: whether t is needed too.
         row: the header's row, for messages.
     """
     places: dict[str, int] = {}
@@ -313,28 +333,49 @@ def find_columns(
             raise TableError(f"{name} is ambiguous: the columns {both} both give it; rename one", row)
         if name:
             places[name] = place
+    if timed:
+        places["t"] = _time_place(labels, "value" in places, row)
     if set(needed) - set(places) == {"value"}:
-        reading = _reading_place(labels, sample)
+        reading = _reading_place(labels, sample, places)
         if reading is not None:
             places["value"] = reading
     missing = [name for name in needed if name not in places]
     if missing:
         found = ", ".join(quoted(label) for label in labels[:12] if label.strip())
-        raise TableError(f"there is no column {' or '.join(missing)} among {found}; name one so", row)
+        raise TableError(
+            f"there is no column {' or '.join(missing)} among {found}; name one so{_FOR_A_LOG}", row
+        )
     if "weight" not in places:
         _reject_misspelt_weight(labels, row)
     _require_one_unit((_heading(labels[places[name]]).unit for name in "xyz" if name in places), row)
     return places
 
 
-def _reading_place(labels: Sequence[str], sample: Sequence[Record]) -> int | None:
+def _time_places(labels: Sequence[str]) -> list[int]:
+    return [place for place, label in enumerate(labels) if _TIME.fullmatch(label.strip())]
+
+
+def _time_place(labels: Sequence[str], has_value: bool, row: int | None) -> int:
+    """A capital T is a temperature, unless other columns can be neither the time nor the readings."""
+    places = _time_places(labels)
+    if not places and has_value:
+        places = [place for place, label in enumerate(labels) if label.strip() == "T"]
+    if not places:
+        raise TableError(f"there is no column t, which a problem in time needs; name one so{_FOR_A_LOG}", row)
+    if len(places) > 1:
+        both = " and ".join(quoted(labels[place]) for place in places[:2])
+        raise TableError(f"t is ambiguous: the columns {both} both give it; rename one", row)
+    return places[0]
+
+
+def _reading_place(labels: Sequence[str], sample: Sequence[Record], taken: Mapping[str, int]) -> int | None:
     """Where no column is named value: the only further one that can hold readings, if there is just one."""
     possible = []
     for place, label in enumerate(labels):
-        if _heading(label).name or _is_uncertainty(label) or _is_weight(label):
+        if place in taken.values() or _is_uncertainty(label) or _is_weight(label):
             continue
         cells = [record[place].strip() for record in sample if place < len(record) and record[place].strip()]
-        numbers = list(filter(_is_number, cells))
+        numbers = list(filter(is_number, cells))
         holds_names = not numbers and len(set(cells)) == len(cells) > 1
         holds_counts = _is_bookkeeping(label) and all(map(str.isdecimal, numbers))
         if not (holds_names or holds_counts):
@@ -362,7 +403,23 @@ def _is_weight(label: str) -> bool:
     return label.strip() == "w" or any(map(_WEIGHT.fullmatch, words_in(label[:_LONGEST_LABEL])))
 
 
-def unused_weights(labels: Sequence[str], places: Mapping[str, int]) -> list[Doubt]:
+def column_doubts(labels: Sequence[str], records: Sequence[Record], places: Mapping[str, int]) -> list[Doubt]:
+    """The doubts about what the columns mean."""
+    return _unused_weights(labels, places) + _time_doubts(labels, records, places)
+
+
+def _time_doubts(labels: Sequence[str], records: Sequence[Record], places: Mapping[str, int]) -> list[Doubt]:
+    for place in _time_places(labels):
+        column = f"the column {quoted(labels[place])}"
+        if "t" in places and not _IN_SECONDS.fullmatch(labels[place].strip()):
+            return [Doubt(f"{column} is not converted to seconds; give all other data in its unit")]
+        cells = {record[place].strip() for record in records if place < len(record)}
+        if "t" not in places and len(list(filter(is_number, cells))) > 1:
+            return [Doubt(f"{column} is not used, since the problem is steady; in time it needs an end time")]
+    return []
+
+
+def _unused_weights(labels: Sequence[str], places: Mapping[str, int]) -> list[Doubt]:
     """A doubt if the sensors count equally although a further column seems to say that they should not."""
     if "weight" in places:
         return []
@@ -379,7 +436,7 @@ def unused_weights(labels: Sequence[str], places: Mapping[str, int]) -> list[Dou
 
 def _reject_misspelt_weight(labels: Sequence[str], row: int | None) -> None:
     for label in labels:
-        word = _plain(label)
+        word = plain(label)
         is_alike = word.startswith("w") and get_close_matches(word, ["weight"], cutoff=0.8)
         if word.startswith("weight") or is_alike:
             cause = f"the column {quoted(label)} may be the weight; name it weight, or less alike"
@@ -395,7 +452,7 @@ def _require_one_unit(units: Iterable[str], row: int | None) -> None:
 # The header
 
 _DELIMITERS = ",;\t| "
-_COMMENT = re.compile(r' *"?(#+|%|//|!|```)')  # the last fences a table that was pasted from Markdown
+COMMENT = re.compile(r' *"?(#+|%|//|!|```)')  # the last fences a table that was pasted from Markdown
 _NAME_INSIDE = re.compile("x|y|value", re.IGNORECASE)
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)  # Excel's way to name the delimiter
 
@@ -439,7 +496,7 @@ class _Header:
 
     def reads_as_sensor(self, cells: Sequence[str]) -> bool:
         places = [self.places[name] for name in self.needed]
-        return max(places) < len(cells) and all(_is_number(cells[place]) for place in places)
+        return max(places) < len(cells) and all(is_number(cells[place]) for place in places)
 
     def is_repeated_by(self, cells: Sequence[str]) -> bool:
         """Whether the row is a header too, as after a logger's restart, or in files that were joined."""
@@ -451,7 +508,7 @@ class _Header:
         if not self.is_repeated_by(cells):
             return
         place = self.places["value"]
-        has_same_label = place < len(cells) and _plain(cells[place]) == _plain(self.labels[place])
+        has_same_label = place < len(cells) and plain(cells[place]) == plain(self.labels[place])
         if _named_headings(cells) != self.headings or not (place in self.headings or has_same_label):
             raise TableError(f"this header differs from that in row {self.row}; give all rows one", row)
 
@@ -467,31 +524,31 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _cells_in(line: str, delimiter: str) -> list[str]:
+def cells_in(line: str, delimiter: str) -> list[str]:
     return next(_split([line], delimiter), [])
 
 
-def _labels_in(line: str, delimiter: str) -> list[str]:
+def labels_in(line: str, delimiter: str) -> list[str]:
     """NumPy and many loggers write the header as a comment. A comment's mark may also be a label itself."""
     line = re.sub(r'^( *"?)(#+|%|//|!)(?! *[,;\t|]) *', r"\1", line)
     if delimiter == " ":
         line = re.sub(r"(?<!\s)\s+(?=[\[(])", "", line)  # a unit belongs to its name
-    return _cells_in(line, delimiter)
+    return cells_in(line, delimiter)
 
 
-def _find_header(lines: Sequence[str], needed: Names) -> _Header:
+def _find_header(lines: Sequence[str], needed: Names, timed: bool) -> _Header:
     top = lines[:LAST_HEADER_ROW]
     best = _best_candidate(top, needed, enough=set(needed))
     if best is None:
         raise _no_header(lines, needed)
     if set(needed) - best.names == {"value"}:  # no row names it, so the readings may have another name
         best = _best_candidate(top, needed, enough=best.names) or best
-    below = [line for line in lines[best.row : best.row + SAMPLE_ROWS] if not _COMMENT.match(line)]
-    sample = [tuple(_cells_in(line, best.delimiter)) for line in below]
-    places = find_columns(best.labels, sample, needed, best.row)
+    below = [line for line in lines[best.row : best.row + SAMPLE_ROWS] if not COMMENT.match(line)]
+    sample = [tuple(cells_in(line, best.delimiter)) for line in below]
+    places = find_columns(best.labels, sample, needed, timed, best.row)
     header = _Header(best.row, best.delimiter, best.labels, places, needed)
     for row, line in enumerate(lines[: header.row - 1], 1):
-        if not _COMMENT.match(line) and header.reads_as_sensor(_cells_in(line, header.delimiter)):
+        if not COMMENT.match(line) and header.reads_as_sensor(cells_in(line, header.delimiter)):
             raise TableError(f"these numbers stand above the header, which is row {header.row}", row)
     return header
 
@@ -507,10 +564,10 @@ def _best_candidate(lines: Sequence[str], needed: Names, enough: set[str]) -> _C
         if declared := _DECLARATION.fullmatch(line):
             delimiters = declared[1] + _DELIMITERS
             continue
-        is_comment = _COMMENT.match(line) is not None
+        is_comment = COMMENT.match(line) is not None
         if not line.isascii() or _NAME_INSIDE.search(line):
             readings = [
-                _Candidate(row, mark, _labels_in(line, mark), is_comment, needed) for mark in delimiters
+                _Candidate(row, mark, labels_in(line, mark), is_comment, needed) for mark in delimiters
             ]
             candidate = max(readings, key=lambda reading: reading.merit)
             if candidate.names and (best is None or candidate.merit >= best.merit):
@@ -518,7 +575,7 @@ def _best_candidate(lines: Sequence[str], needed: Names, enough: set[str]) -> _C
                 continue
         if best is None or is_comment or not enough <= best.names:
             continue
-        if any(map(_is_number, _cells_in(line, best.delimiter))):
+        if any(map(is_number, cells_in(line, best.delimiter))):
             return best
     return best
 
@@ -526,7 +583,7 @@ def _best_candidate(lines: Sequence[str], needed: Names, enough: set[str]) -> _C
 def _no_header(lines: Sequence[str], needed: Names) -> TableError:
     for row, line in enumerate(lines, 1):
         if line.strip():
-            cure = f"put a header such as {','.join(needed)} above the numbers"
+            cure = f"put a header such as {','.join(needed)} above the numbers{_FOR_A_LOG}"
             return TableError(
                 f"no row names the columns, and the file starts with {quoted(line)}; {cure}", row
             )
@@ -538,7 +595,7 @@ def _no_header(lines: Sequence[str], needed: Names) -> TableError:
 _SPREADSHEET_ERROR = re.compile(r"#N/?[AVD]|#[^\W\d_]+(/0)?[!?]|##+")
 _UNIT_CELL = re.compile(rf"[\[(](?P<bracketed>.*)[\])]|(?P<length>{_LENGTH_UNIT})|-")
 _DIGITS = frozenset("0123456789")
-_ROWS_FOR_A_FORMAT = 4  # so many numbers of one length are unlikely to have it by chance
+ROWS_FOR_A_FORMAT = 4  # so many numbers of one length are unlikely to have it by chance
 _PRINTED_DECIMALS = 4  # nobody types so many in every row
 
 
@@ -547,16 +604,16 @@ def _without_comments(lines: Sequence[str], header: _Header) -> list[str]:
     body = list(lines[header.row :])
     named_by_mark = []
     for index, line in enumerate(body):
-        mark = _COMMENT.match(line)
+        mark = COMMENT.match(line)
         if mark is None:
             continue
-        cells = _cells_in(line, header.delimiter)
-        if _SPREADSHEET_ERROR.fullmatch(cells[0].strip()) and any(map(_is_number, cells)):
+        cells = cells_in(line, header.delimiter)
+        if _SPREADSHEET_ERROR.fullmatch(cells[0].strip()) and any(map(is_number, cells)):
             continue
         if header.reads_as_sensor(cells) and not line[mark.end() :].startswith(" "):
             named_by_mark.append(index)
             continue
-        header.check_repetition(_labels_in(line, header.delimiter), header.row + index + 1)
+        header.check_repetition(labels_in(line, header.delimiter), header.row + index + 1)
         body[index] = ""
     if named_by_mark:
         filled = [line for line in body if line.strip(header.delimiter + " ")]
@@ -608,14 +665,14 @@ def _is_remark(cells: Record, header: _Header, row: int) -> bool:
     if header.is_repeated_by(cells):
         header.check_repetition(cells, row)
         return True
-    if any(map(_is_number, cells)):
+    if any(map(is_number, cells)):
         return False
     return (row == header.row + 1 and _gives_units(cells, header, row)) or _is_prose(cells, header)
 
 
 def _gives_units(cells: Record, header: _Header, row: int) -> bool:
     axes = [place for name, place in header.places.items() if name in ("x", "y", "z") and place < len(cells)]
-    units = [_UNIT_CELL.fullmatch(_plain(cells[place])) for place in axes]
+    units = [_UNIT_CELL.fullmatch(plain(cells[place])) for place in axes]
     if len(axes) < len(header.needed) - 1 or not all(units):
         return False
     _require_one_unit((unit["bracketed"] or unit["length"] or "" for unit in units if unit), row)
@@ -630,9 +687,9 @@ def _is_prose(cells: Record, header: _Header) -> bool:
         return False
     if " " not in text or not re.match(r"\W*[^\W\d_]{2}", text):
         return False
-    if len(list(filter(_is_number, text.split()))) >= len(header.needed):
+    if len(list(filter(is_number, text.split()))) >= len(header.needed):
         return False
-    return all(len(list(filter(_is_number, text.split(mark)))) < 2 for mark in ",;|")
+    return all(len(list(filter(is_number, text.split(mark)))) < 2 for mark in ",;|")
 
 
 def _check_long_rows(records: list[Record], rows: np.ndarray, header: _Header) -> None:
@@ -645,10 +702,10 @@ def _check_long_rows(records: list[Record], rows: np.ndarray, header: _Header) -
         cells = records[index]
         surplus = cells[header.width :]
         if "".join(surplus).strip():
-            is_shifted = len(cells) > len(header.labels) or (has_commas and any(map(_is_number, surplus)))
+            is_shifted = len(cells) > len(header.labels) or (has_commas and any(map(is_number, surplus)))
         else:  # the shift may have pushed out an empty last cell
             may_hide_it = has_commas and not last_is_read and len(cells) > usual_size
-            is_shifted = may_hide_it and _is_number(cells[header.width - 1])
+            is_shifted = may_hide_it and is_number(cells[header.width - 1])
         if is_shifted:
             raise _misaligned(cells, header, int(rows[index]))
 
@@ -661,7 +718,7 @@ def _check_short_rows(records: list[Record], rows: np.ndarray, header: _Header) 
     last_number = -1  # the last column in which any row has one
     for cells in records:
         later = range(last_number + 1, min(len(cells), header.width))
-        last_number = max((place for place in later if _is_number(cells[place])), default=last_number)
+        last_number = max((place for place in later if is_number(cells[place])), default=last_number)
     for index in short:
         cells = records[index]
         if len(cells) <= max(header.places.values()):
@@ -675,8 +732,8 @@ def _first_fault(cells: Record, header: _Header, row: int) -> TableError:
     texts = {
         name: cells[place].strip() if place < len(cells) else "" for name, place in header.places.items()
     }
-    name = next(name for name, text in texts.items() if not _is_number(text))
-    if not _MISSING.fullmatch(texts[name]):
+    name = next(name for name, text in texts.items() if not is_number(text))
+    if not MISSING.fullmatch(texts[name]):
         return TableError(f"{name} is {quoted(texts[name])}, which is not a finite number", row)
     return TableError(f"{name} is missing, since the row is cut short; fill it in, or delete the row", row)
 
@@ -702,16 +759,16 @@ def _check_ending(
     )
     if lines[-1].endswith(f'"{last}') and lines[-1].count('"') % 2 == 1:
         raise TableError(cause, row)
-    if len(records) <= _ROWS_FOR_A_FORMAT or not _is_number(last):
+    if len(records) <= ROWS_FOR_A_FORMAT or not is_number(last):
         return []
-    above = {_length_after_mark(cells[place]) for cells in records[-SAMPLE_ROWS:-1]}
-    if _length_after_mark(last) >= min(above):
+    above = {length_after_mark(cells[place]) for cells in records[-SAMPLE_ROWS:-1]}
+    if length_after_mark(last) >= min(above):
         return []
     if len(above) == 1 and min(above) >= _PRINTED_DECIMALS:
         raise TableError(cause, row)
     return [Doubt(cause, row)]
 
 
-def _length_after_mark(number: str) -> int:
+def length_after_mark(number: str) -> int:
     """The characters behind the decimal mark, those of an exponent included."""
     return len(number.strip().replace(",", ".").partition(".")[2])

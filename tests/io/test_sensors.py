@@ -29,9 +29,9 @@ def table(sensors):
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("sensors") / "sensors.csv"
 
-    def read(content, dimension=2):
+    def read(content, dimension=2, timed=False):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_sensors(path, dimension)
+        return read_sensors(path, dimension, timed)
 
     return read
 
@@ -310,7 +310,7 @@ def test_any_numbers_come_back_exactly(read, numbers, order, marks, encoding):
         ["x", "Y", "z", "VALUE", "weight"],
         *([repr(n).replace(".", marks[1]) for n in row] for row in rows),
     ]
-    text = "\r\n".join(marks[0].join(line[k] for k in order) for line in lines)
+    text = "".join(marks[0].join(line[k] for k in order) + "\r\n" for line in lines)
     assert table(read(text.encode(encoding), 3)) == rows
 
 
@@ -368,6 +368,41 @@ def test_arrays(source):
 def test_faulty_arrays(source, message):
     with pytest.raises(InputError, match=f"^measurements: {message}"):
         read_sensors(source, 2)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "t,x,value\n0,0.25,-1.5\n2.5,0.75,7\n",
+        "X;Time [s];T\n0,25;0;-1,5\n0,75;2,5;7\n",
+        "T,X,VALUE\n0,0.25,-1.5\n2.5,0.75,7\n",
+        [[0, 0.25, -1.5], [2.5, 0.75, 7]],
+        [[0, 0.25, -1.5, 1], [2.5, 0.75, 7, 1]],
+        {"value": [-1.5, 7], "x": [0.25, 0.75], "t": [0, 2.5]},
+    ],
+)
+def test_readings_in_time(read, source):
+    sensors = read(source, 1, timed=True) if isinstance(source, str) else read_sensors(source, 1, timed=True)
+    for copy in (sensors, read_sensors(sensors, 1, timed=True)):
+        assert table(copy) == [[0.25, -1.5, 1], [0.75, 7, 1]] and copy.times.tolist() == [0, 2.5]
+
+
+def test_times_that_do_not_fit_the_problem(read):
+    for content, message in {
+        "x,T\n0,1\n": "row 1: there is no column t",
+        "t,time,x,value\n0,0,0,1\n": "row 1: t is ambiguous",
+        "t,x,value\n-1,0,1\n": "row 2: t is -1",
+        "t,x,value\n,0,1\n": "row 2: t is missing",
+        "time,T1,T2\n0,1,2\n": "--sensor",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            read(content, 1, timed=True)
+    with pytest.raises(InputError, match=r"expected rows \(t, x, y, value\)"):
+        read_sensors([[0, 0, 1]], 2, timed=True)
+    with pytest.warns(UserWarning, match="'t' is not used, since the problem is steady"):
+        assert read("t,x,value\n0,0,1\n1,0,2\n", 1).times is None
+    with pytest.warns(UserWarning, match="is not converted to seconds"):
+        assert read("t [min],x,value\n2,0,1\n", 1, timed=True).times == 2
 
 
 def test_sensors_cannot_change():
