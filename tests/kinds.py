@@ -15,11 +15,40 @@ from dbc_reduced.io.saved.record import functions_of, is_trace
 from dbc_reduced.solution import FIELDS, ControlDetails, Details
 
 KINDS = ["flow", "limit_and_sensors", "raviart-thomas", "interior-penalty", "actuators", "jets", "rod"]
-SINCE_VERSION_3 = ("actuators", "jets", "rod")
+KINDS += ["furnace", "stirring"]
+FIRST_VERSIONS = {"actuators": 3, "jets": 3, "rod": 3, "furnace": 4, "stirring": 4}
 SENSORS = [[0.5, 0.5, 3.6, 2], [0.905, 0.418, 2.5, 1], [0.18, 0.545, 3, 0.5]]
 
 
+def problem_in_time(kind):
+    t = dbc.t
+    if kind == "furnace":
+        return dbc.Problem(
+            mesh_named("interval:8"),
+            target=2 * t,
+            lam=1e-2,
+            actuators=[("left", 1), ("right", 1)],
+            upper=(np.inf, 0.2 + t),
+            state_upper=1.7,
+            time=dbc.Time(1, 5, initial_state=0.1),
+        )
+    mesh = mesh_named("square:3")
+    _, y = fd.SpatialCoordinate(mesh)
+    return dbc.Problem(
+        mesh,
+        equation="navier-stokes",
+        viscosity=0.05,
+        objective="dissipation",
+        lam=0.1,
+        control_on="bottom",
+        fixed={"left": (4 * t * y * (1 - y), 0), "top": (0, 0)},
+        time=dbc.Time(1, 3, "crank-nicolson"),
+    )
+
+
 def problem_of(kind):
+    if FIRST_VERSIONS.get(kind) == 4:
+        return problem_in_time(kind)
     if kind == "rod":
         return dbc.Problem(mesh_named("interval:8"), lam=1, flux={"right": 3}, reference=10, state_upper=10)
     mesh = mesh_named("square:6" if kind in ("flow", "jets") else "square:8")
@@ -60,7 +89,7 @@ def problem_of(kind):
 
 def file_of(kind):
     """Each is of the first format version that could hold it."""
-    return ROOT / f"tests/data/solution_v{3 if kind in SINCE_VERSION_3 else 2}_{kind}.h5"
+    return ROOT / f"tests/data/solution_v{FIRST_VERSIONS.get(kind, 2)}_{kind}.h5"
 
 
 @cache
@@ -78,6 +107,8 @@ def made_of(function):
 def by_place(solution):
     """Each function's values in each cell, in an order that no numbering and no partition changes."""
     tables = {}
+    for level, time in enumerate([] if solution.times is None else solution.times):
+        tables[f"level {level}"] = by_place(solution.at(time))
     for name, function in functions_of(solution).items():
         space = function.function_space()
         nodes = space.cell_node_map().values

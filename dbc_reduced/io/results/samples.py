@@ -33,7 +33,7 @@ _SHAPES = {
     "tetrahedron": TETRAHEDRON,
     "hexahedron": HEXAHEDRON,
 }
-_NOT_AT_POINTS = ("reaction", "held", "distinct", "observed")
+_NOT_AT_POINTS = ("reaction", "held", "earlier_state", "distinct", "observed")
 _SAME_VALUE = 1e-12  # relative: what rounding leaves of the range of a constant
 
 

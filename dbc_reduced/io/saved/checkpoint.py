@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -22,7 +22,8 @@ from ..text import require_file
 from .allow_list import allowed_part, require_indices_in_range
 from .draft import shared_file, written_by_firedrake
 from .hdf5 import SIGNATURE, Reader, Unexpected, image_of, is_sealed, require_unbroken_seal, seal
-from .record import FORMAT_VERSION, RECORD, Record, storable_functions, version_of
+from .levels import Table, as_tree
+from .record import FORMAT_VERSION, RECORD, Record, storable_functions, tables_of, version_of
 
 
 def save(solution: Solution, path: str | PathLike[str]) -> None:
@@ -40,15 +41,16 @@ def write_checkpoint(solution: Solution, path: Path) -> None:
     """Write into a scratch directory that is still empty. A failure is an `OSError` on all ranks."""
     mesh = solution.state.function_space().mesh()
     record = Record.of(solution)
+    tables = tables_of(solution)
     with written_by_firedrake(mesh, storable_functions(solution), path.parent) as draft:
-        on_root(mesh.comm, lambda: _write(path, draft, record))
+        on_root(mesh.comm, lambda: _write(path, draft, record, tables))
 
 
-def _write(path: Path, draft: Path, record: Record) -> None:
+def _write(path: Path, draft: Path, record: Record, tables: Mapping[str, Table]) -> None:
     # HDF5 gets a stream: it would look for a real path, which a file in memory lacks.
     with _as_failure_to_write("its draft"), draft.open("rb") as stream, h5py.File(stream, "r") as file:
         tree = allowed_part(Reader(file, draft.stat().st_size), record.mesh_name, record.function_names)
-    image = image_of(tree | record.as_tree(), compressed=True)
+    image = image_of(tree | record.as_tree() | as_tree(tables), compressed=True)
     content = b"".join([image, seal(image)])
     path.write_bytes(content)
     with _as_failure_to_write("the new file"):
@@ -83,33 +85,34 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solut
         InputError: if the file is no saved solution, is damaged, or holds what `Solution.save` never writes.
     """
     path = _as_path(path)
-    with interrupted_together(comm), _checked_draft(path, comm) as (record, draft), _as_damage(path):
+    with interrupted_together(comm), _checked_draft(path, comm) as (record, tables, draft), _as_damage(path):
         with fd.CheckpointFile(str(draft), "r", comm=comm) as checkpoint:
             mesh = checkpoint.load_mesh(record.mesh_name)
             functions = {name: checkpoint.load_function(mesh, name) for name in record.function_names}
-        return record.solution(mesh, functions)
+        return record.solution(mesh, functions, tables)
 
 
 @contextmanager
-def _checked_draft(path: Path, comm: MPI.Comm) -> Iterator[tuple[Record, Path]]:
-    """The file's record, and a draft with what Firedrake may see of it."""
+def _checked_draft(path: Path, comm: MPI.Comm) -> Iterator[tuple[Record, dict[str, Table], Path]]:
+    """The file's record, on rank 0 its levels, and a draft with what Firedrake may see of it."""
     record = None
+    tables: dict[str, Table] = {}
     image = memoryview(b"")
     with failing_together(comm):
         if comm.rank == 0:
-            record, image = _read(path)
+            record, tables, image = _read(path)
     try:
         with shared_file(comm.bcast(len(image)), comm) as draft:
             on_root(comm, lambda: draft.write_bytes(image))
             image.release()
-            yield comm.bcast(record), draft
+            yield comm.bcast(record), tables, draft
     except OSError as error:
         if is_out_of_memory(error):
             raise MemoryError(f"memory ran out while {str(path)!r} was loaded") from error
         raise InputError(str(path), f"cannot be loaded: {error.strerror or error}") from error
 
 
-def _read(path: Path) -> tuple[Record, memoryview]:
+def _read(path: Path) -> tuple[Record, dict[str, Table], memoryview]:
     """The file is read once, so it cannot change between the check and the use."""
     content = _content_of(path)
     with _as_damage(path):
@@ -118,9 +121,10 @@ def _read(path: Path) -> tuple[Record, memoryview]:
             file = Reader(opened, len(content))
             _require_known_version(path, version_of(file))
             record = Record.read(file)
+            tables = record.read_tables(file)
             tree = allowed_part(file, record.mesh_name, record.function_names)
         require_indices_in_range(tree)
-        return record, image_of(tree, compressed=False)
+        return record, tables, image_of(tree, compressed=False)
 
 
 def _content_of(path: Path) -> bytes:

@@ -1,6 +1,6 @@
 """The format of a saved solution: the names of its functions, and the record of all else that it holds.
 
-The record is JSON, with a table of the sensors beside it. Every name here is part of the format.
+The record is JSON, with tables of the sensors and the levels beside it. Each name here is part of the format.
 """
 
 import json
@@ -21,15 +21,18 @@ from ...solution import (
     FIELDS,
     OPTIONAL_FIELDS,
     ActuatorDetails,
+    Choice,
     ControlDetails,
     Details,
+    Levels,
     Solution,
     StateBoundDetails,
     details_of,
 )
 from .hdf5 import Node, Reader, Tree, Unexpected
+from .levels import Table, gathered_table, numbering_names, numbering_of, read_table, scattered_rows
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD = "/dbc_reduced"
 SENSORS = "/dbc_reduced_sensors"
 
@@ -46,6 +49,7 @@ _SCALARS: dict[str, type | tuple[type, ...]] = {
     "message": str,
     "seconds": _NUMBER,
     "estimate": (*_NUMBER, type(None)),
+    "noise": (*_NUMBER, type(None)),
 }
 _SENSOR_COLUMNS = ("points", "values", "weights", "rows")
 _NOT_IN_VERSION_1: dict[str, object] = {
@@ -56,7 +60,9 @@ _NOT_IN_VERSION_1: dict[str, object] = {
     "norms": None,
 }
 _NOT_IN_VERSION_2: dict[str, object] = {"control_parts": None, "actuators": None, "has_inertia": None}
-_ACTUATOR_NUMBERS = ("amplitude", "lower", "upper")
+_NOT_IN_VERSION_3: dict[str, object] = {"time": None, "choice": None}
+_ACTUATOR_NUMBERS = ("amplitude", "lower", "upper")  # and "error", if there are standard errors
+_WITHOUT_LEVELS = ("controlled", "observed", "distinct", "held", "earlier_state")
 
 
 def functions_of(solution: Solution) -> dict[str, fd.Function]:
@@ -65,9 +71,26 @@ def functions_of(solution: Solution) -> dict[str, fd.Function]:
 
 
 def storable_functions(solution: Solution) -> dict[str, fd.Function]:
-    """The same, in spaces that a checkpoint holds exactly."""
+    """The same with the numberings of the levels, in spaces that a checkpoint holds exactly."""
     functions = functions_of(solution)
+    numbered = {numbering: functions[name] for name, numbering in _numberings_of(solution).items()}
+    functions |= {numbering: numbering_of(function) for numbering, function in numbered.items()}
     return functions | {name: _as_lagrange(trace) for name, trace in functions.items() if is_trace(trace)}
+
+
+def tables_of(solution: Solution) -> dict[str, Table]:
+    """The levels of each function that has any. All ranks call this."""
+    levels = details_of(solution).levels
+    comm = solution.state.function_space().mesh().comm
+    rows = {} if levels is None else levels.values
+    return {name: gathered_table(comm, rows[name]) for name in _numberings_of(solution)}
+
+
+def _numberings_of(solution: Solution) -> dict[str, str]:
+    levels = details_of(solution).levels
+    if levels is None:
+        return {}
+    return numbering_names({name: f for name, f in functions_of(solution).items() if name in levels.values})
 
 
 def _fields_of(solution: Solution) -> dict[str, fd.Function]:
@@ -88,6 +111,7 @@ def _data_of(details: Details) -> dict[str, fd.Function]:
     data["distinct"] = details.distinct
     if details.walls is not None:
         data |= {"reaction": details.walls.reaction, "held": details.walls.dirichlet}
+        data["earlier_state"] = details.walls.earlier
     return _without_none(data)
 
 
@@ -104,11 +128,27 @@ def _actuators_of(solution: Solution) -> list[dict[str, object]] | None:
     actuators = details_of(solution).control.actuators
     if actuators is None or solution.amplitudes is None:
         return None
-    rows = np.column_stack([solution.amplitudes, actuators.lower, actuators.upper]).tolist()
+    arrays = {"amplitude": solution.amplitudes, "lower": actuators.lower, "upper": actuators.upper}
+    if solution.amplitude_errors is not None:
+        arrays["error"] = solution.amplitude_errors
     return [
-        {"name": name, **dict(zip(_ACTUATOR_NUMBERS, row, strict=True))}
-        for name, row in zip(actuators.names, rows, strict=True)
+        {"name": name, **{key: array[..., column].tolist() for key, array in arrays.items()}}
+        for column, name in enumerate(actuators.names)
     ]
+
+
+def _time_of(solution: Solution) -> dict[str, object] | None:
+    levels = details_of(solution).levels
+    if levels is None:
+        return None
+    return {"times": levels.times.tolist(), "theta": levels.theta, "columns": _numberings_of(solution)}
+
+
+def _choice_of(details: Details) -> dict[str, object] | None:
+    choice = details.choice
+    if choice is None:
+        return None
+    return {"rule": choice.rule, "lams": choice.lams.tolist(), "values": choice.values.tolist()}
 
 
 def _without_none(functions: Mapping[str, fd.Function | None]) -> dict[str, fd.Function]:
@@ -150,6 +190,8 @@ class Record:
             "control_parts": details.control.parts,
             "actuators": _actuators_of(solution),
             "has_inertia": None if details.walls is None else details.walls.has_inertia,
+            "time": _time_of(solution),
+            "choice": _choice_of(details),
         }
         return cls(entries, details.readings)
 
@@ -160,22 +202,19 @@ class Record:
             entries = _NOT_IN_VERSION_1 | entries
         if version_of(file) <= 2:
             entries |= _NOT_IN_VERSION_2
+        if version_of(file) <= 3:
+            entries |= _NOT_IN_VERSION_3
         _check_entries(entries)
-        if SENSORS not in file.members:
-            return cls(entries, None)
-        columns: dict[str, Any] = {name: file.numbers(f"{SENSORS}/{name}") for name in _SENSOR_COLUMNS}
-        sensors = Sensors(**columns, origin=json.loads(file.attributes(SENSORS)["origin"]))
-        return cls(entries, Readings(sensors, file.numbers(f"{SENSORS}/fitted")))
+        return cls(entries, _read_sensors(file) if SENSORS in file.members else None)
+
+    def read_tables(self, file: Reader) -> dict[str, Table]:
+        """The levels of each function that has any."""
+        return {name: read_table(file, name, len(self.entries["time"]["times"])) for name in self._numberings}
 
     def as_tree(self) -> Tree:
         text = np.frombuffer(json.dumps(self.entries).encode(), dtype=np.uint8)
         tree = {RECORD: Node({"format_version": FORMAT_VERSION}, text)}
-        if self.readings is not None:
-            sensors = self.readings.sensors
-            tree[SENSORS] = Node({"origin": json.dumps(sensors.origin)})  # a path need not be valid UTF-8
-            tree[f"{SENSORS}/fitted"] = Node(values=self.readings.fitted)
-            tree |= {f"{SENSORS}/{name}": Node(values=getattr(sensors, name)) for name in _SENSOR_COLUMNS}
-        return tree
+        return tree if self.readings is None else tree | _tree_of_sensors(self.readings)
 
     @property
     def mesh_name(self) -> str:
@@ -183,26 +222,53 @@ class Record:
 
     @property
     def function_names(self) -> list[str]:
-        return [*self.entries["fields"], *self.entries["inputs"]]
+        return [*self.entries["fields"], *self.entries["inputs"], *dict.fromkeys(self._numberings.values())]
 
-    def solution(self, mesh: fd.MeshGeometry, stored: Mapping[str, fd.Function]) -> Solution:
-        """The solution, from the mesh and the functions that Firedrake has loaded."""
+    @property
+    def _numberings(self) -> dict[str, str]:
+        return {} if self.entries["time"] is None else self.entries["time"]["columns"]
+
+    def solution(
+        self, mesh: fd.MeshGeometry, stored: Mapping[str, fd.Function], tables: Mapping[str, Table]
+    ) -> Solution:
+        """The solution, from the mesh and the functions that Firedrake has loaded, and rank 0's tables."""
         entries = self.entries
         set_names(mesh, entries["tag_names"])
         set_seams(mesh, entries["seams"])
         functions = dict(stored)
         for name, element in entries["traces"].items():
             functions[name] = _as_trace(stored[name], element)
+        actuators = entries["actuators"]
         return Solution(
             **{name: functions[name] for name in entries["fields"]},
             **{name: value for name, value in entries["scalars"].items() if name in _SCALARS},
             history=tuple(Iteration(**entry) for entry in entries["history"]),
-            amplitudes=None if entries["actuators"] is None else self._of_actuators("amplitude"),
-            _details=self._details(functions),
+            amplitudes=self._of_actuators("amplitude") if actuators else None,
+            amplitude_errors=self._of_actuators("error") if actuators and "error" in actuators[0] else None,
+            _details=self._details(functions, self._levels(functions, tables)),
         )
 
     def _of_actuators(self, number: str) -> np.ndarray:
-        return np.array([actuator[number] for actuator in self.entries["actuators"]], dtype=float)
+        columns = [np.array(actuator[number], dtype=float) for actuator in self.entries["actuators"]]
+        return np.stack(columns, axis=-1)
+
+    def _levels(self, functions: Mapping[str, fd.Function], tables: Mapping[str, Table]) -> Levels | None:
+        time = self.entries["time"]
+        if time is None:
+            return None
+        values = {}
+        for name, numbering in self._numberings.items():
+            if functions[name].ufl_element() != functions[numbering].ufl_element():
+                raise Unexpected(f"the levels of {name} are in another space")
+            values[name] = scattered_rows(tables.get(name), functions[numbering])
+        return Levels(np.array(time["times"], dtype=float), time["theta"], values)
+
+    def _choice(self) -> Choice | None:
+        choice = self.entries["choice"]
+        if choice is None:
+            return None
+        lams, values = np.array([choice["lams"], choice["values"]], dtype=float)
+        return Choice(str(choice["rule"]), lams, values)
 
     def _control(self, functions: Mapping[str, fd.Function]) -> ControlDetails:
         parts = self.entries["control_parts"]
@@ -219,7 +285,7 @@ class Record:
             actuators=actuators,
         )
 
-    def _details(self, functions: Mapping[str, fd.Function]) -> Details:
+    def _details(self, functions: Mapping[str, fd.Function], levels: Levels | None) -> Details:
         numbers = self.entries["numbers"]
         state_bounds = None
         if "state_lower" in functions:
@@ -227,8 +293,13 @@ class Record:
             state_bounds = StateBoundDetails(functions["state_lower"], functions["state_upper"], violation)
         walls = None
         if "reaction" in functions:
-            has_inertia = self.entries["has_inertia"]
-            walls = WallReaction(numbers["viscosity"], functions["reaction"], functions["held"], has_inertia)
+            walls = WallReaction(
+                numbers["viscosity"],
+                functions["reaction"],
+                functions["held"],
+                self.entries["has_inertia"],
+                functions.get("earlier_state"),
+            )
         return Details(
             self._control(functions),
             self.entries["scalars"]["_penalty"],
@@ -239,7 +310,37 @@ class Record:
             distinct=functions.get("distinct"),
             readings=self.readings,
             norms=self.entries["norms"] and tuple(self.entries["norms"]),
+            levels=levels,
+            choice=self._choice(),
         )
+
+
+def _tree_of_sensors(readings: Readings) -> Tree:
+    """Text is stored as JSON, since a path need not be valid UTF-8."""
+    sensors = readings.sensors
+    attributes = {"origin": json.dumps(sensors.origin), "missing": int(sensors.missing)}
+    columns = {name: getattr(sensors, name) for name in _SENSOR_COLUMNS} | {"fitted": readings.fitted}
+    if sensors.times is not None:
+        columns["times"] = sensors.times
+    if sensors.names is not None:
+        names, columns["name_numbers"] = np.unique(sensors.names, return_inverse=True)
+        attributes["names"] = json.dumps(names.tolist())
+    tree = {f"{SENSORS}/{name}": Node(values=column) for name, column in columns.items()}
+    return {SENSORS: Node(attributes)} | tree
+
+
+def _read_sensors(file: Reader) -> Readings:
+    attributes = file.attributes(SENSORS)
+    columns: dict[str, Any] = {name: file.numbers(f"{SENSORS}/{name}") for name in _SENSOR_COLUMNS}
+    if f"{SENSORS}/times" in file.members:
+        columns["times"] = file.numbers(f"{SENSORS}/times")
+    if "names" in attributes:
+        columns["names"] = np.array(json.loads(attributes["names"]))[file.numbers(f"{SENSORS}/name_numbers")]
+    fitted = file.numbers(f"{SENSORS}/fitted")
+    if any(len(column) != len(fitted) for column in columns.values()):
+        raise Unexpected("the columns of its sensors differ in length")
+    origin = json.loads(attributes["origin"])
+    return Readings(Sensors(**columns, origin=origin, missing=int(attributes.get("missing", 0))), fitted)
 
 
 def _check_entries(entries: Mapping[str, Any]) -> None:
@@ -256,13 +357,29 @@ def _check_entries(entries: Mapping[str, Any]) -> None:
     parts = entries["control_parts"]
     if parts is not None and not (isinstance(parts, list) and all(isinstance(part, str) for part in parts)):
         raise Unexpected("control_parts in its record is no list of names")
+    shape: tuple[int, ...] = ()
+    if entries["time"] is not None:
+        _check_time(entries["time"], {*entries["fields"], *entries["inputs"]})
+        shape = (len(entries["time"]["times"]) - 1,)
     actuators = entries["actuators"]
-    if actuators is not None and not (actuators and all(map(_is_actuator, actuators))):
+    if actuators is not None and not (actuators and all(_is_actuator(each, shape) for each in actuators)):
         raise Unexpected("actuators in its record is no list of names, amplitudes and bounds")
 
 
-def _is_actuator(entry: Mapping[str, object]) -> bool:
-    has_numbers = all(isinstance(entry[number], _NUMBER) for number in _ACTUATOR_NUMBERS)
+def _check_time(time: Mapping[str, Any], function_names: set[str]) -> None:
+    times = np.array(time["times"], dtype=float)
+    if not (times.ndim == 1 and len(times) > 1 and times[0] == 0 and (np.diff(times) > 0).all()):
+        raise Unexpected("the times in its record do not rise from 0")
+    if not (isinstance(time["theta"], _NUMBER) and 0 < time["theta"] <= 1):
+        raise Unexpected("theta in its record belongs to no scheme")
+    if time["columns"].keys() != function_names.difference(_WITHOUT_LEVELS):
+        raise Unexpected("its record does not list the levels of its functions")
+
+
+def _is_actuator(entry: Mapping[str, object], shape: tuple[int, ...]) -> bool:
+    """In time, each number is a list with an entry for each step."""
+    arrays = [np.array(entry[key]) for key in {*_ACTUATOR_NUMBERS, *entry} - {"name"}]
+    has_numbers = all(array.shape == shape and array.dtype.kind in "if" for array in arrays)
     return has_numbers and isinstance(entry["name"], str)
 
 

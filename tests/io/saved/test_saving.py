@@ -51,10 +51,10 @@ def test_version_1_still_opens():
 def test_other_files_are_refused(tmp_path):
     newer = shutil.copy(VERSION_1, tmp_path / "newer.h5")
     with h5py.File(newer, "a") as file:
-        file["dbc_reduced"].attrs["format_version"] = 4
+        file["dbc_reduced"].attrs["format_version"] = 5
     (tmp_path / "cut.h5").write_bytes(VERSION_1.read_bytes()[:5000])
     for name, cause in {
-        "newer.h5": "format version 4",
+        "newer.h5": "format version 5",
         "cut.h5": "damaged",
         "none.h5": "no such file",
     }.items():
