@@ -16,7 +16,6 @@ from .fem.progress import deferred_interrupt
 from .fem.tape import private_tape
 from .history import Iteration, Monitor
 from .mixed.method import solve_mixed
-from .model.time.model import TimeModel
 from .optimize.search import OPTIMIZERS
 from .optimum import package
 from .problem import Problem, model_of, require_problem, setup_seconds
@@ -93,8 +92,6 @@ def solve(
         monitor = Monitor(comm, tol, max_iterations, callback, interrupt)
         start = starting_control(model, initial)
         if method == "mixed":
-            if isinstance(model, TimeModel):
-                raise InputError("method", "mixed does not go with time")
             optimum = solve_mixed(model, monitor, start, initial is not None, options)
         else:
             lent = details_of(initial).factorisations if isinstance(initial, Solution) else ()

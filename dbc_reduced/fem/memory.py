@@ -94,7 +94,7 @@ def require_room_for_solve(subject: str, description: str, space: WithGeometry, 
     available = available_memory(mesh.comm)
     if of_mesh + footprint.bytes_for(space.dim(), dimension, degree) <= available:
         return
-    needed = of_mesh + footprint.bytes_for(space.dim(), dimension, degree, _slenderness(space))
+    needed = of_mesh + footprint.bytes_for(space.dim(), dimension, degree, slenderness_of(space))
     if needed > available:
         raise InputError(
             subject,
@@ -103,7 +103,7 @@ def require_room_for_solve(subject: str, description: str, space: WithGeometry, 
         )
 
 
-def _slenderness(space: WithGeometry) -> float:
+def slenderness_of(space: WithGeometry) -> float:
     """Return how many times more boundary nodes the space has than a square or cube of as many nodes."""
     scalars = scalar_space(space)
     dimension = space.mesh().geometric_dimension

@@ -7,7 +7,9 @@ It shares the model's forms with the reduced method, and nothing that solves or 
     saddle      one linear saddle-point system, and an estimate of its solution's error
     lagrangian  the unknowns, and the Lagrangian's gradient and Hessian
     feasible    points that satisfy the equations, for the start and the line search
-    forward     the state for a given control
+    equations   the state equation and that of the extension, over all levels in time
+    forward     the state for a given control, at one level
     direct      the sparse direct solver
     accuracy    the measure of an error
+    size        the memory that the system needs
 """

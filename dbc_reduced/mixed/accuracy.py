@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ..fem.parallel import global_max
-from ..model.model import Model
+from ..model.time.model import AnyModel
 
 # Sums of some thousand terms, each rounded to 1e-16, leave this much of data that cancel.
 ZERO_TO_ROUNDING = 1e-12
 
 
 class ErrorMeasure:
-    """The relative error of a state in H1, with no floor.
+    """The relative error of a state in H1, with no floor. In time the norm is (Σ wₙ ‖uⁿ‖²)^½.
 
     Args:
         model: gives the norms, and the size of the data.
@@ -22,7 +22,7 @@ class ErrorMeasure:
         scale: the amplitude of the data, or else of the start.
     """
 
-    def __init__(self, model: Model, start: float) -> None:
+    def __init__(self, model: AnyModel, start: float) -> None:
         self._model = model
         self.scale = model.data_scale or start
 

@@ -51,7 +51,9 @@ class Bounds:
         if model.state_bounds is not None:
             self.lower[lagrangian.bounded] = model.state_bounds.lower[model.state_bounds.of_state]
             self.upper[lagrangian.bounded] = model.state_bounds.upper[model.state_bounds.of_state]
-            self.least_penalty = lagrangian.typical_curvature() / model.equation.state_space.dim() or 1.0
+            self.least_penalty = (
+                lagrangian.typical_curvature() / model.comm.allreduce(model.state_size) or 1.0
+            )
         self.is_control = np.arange(lagrangian.size) < self._controls.stop
         self.coincide = self.is_control & (self.lower == self.upper)
 
@@ -247,9 +249,9 @@ class QuadraticProgramme:
         lagrangian = self.system.lagrangian
         is_free = side[lagrangian.control_block] == FREE
         idle = np.zeros(lagrangian.size, dtype=bool)
-        for constraint, multiplier in lagrangian.flux_multipliers():
+        for constraint, multiplier in lagrangian.flux_multipliers:
             if constraint is None or global_count(self.comm, constraint.row[is_free]) == 0:
-                idle |= multiplier
+                idle[multiplier] = True
         return idle
 
 

@@ -38,7 +38,7 @@ class DirectSolver:
     """Solves with one matrix after another. All have one pattern, and share one symbolic analysis.
 
     Args:
-        dimension: of the mesh.
+        dimension: of the mesh. The levels of a problem in time count as one more.
         options: PETSc options that override the defaults.
         symmetric: whether the matrices are.
 

@@ -4,41 +4,40 @@ import math
 
 import numpy as np
 
-from ..model.equations.residual import Residual
-from ..model.model import Model
+from ..model.time.model import AnyModel
 from ..optimum import Optimum
-from .forward import ForwardSolver
+from .equations import Equations, extension_equations, state_equations
 from .lagrangian import Lagrangian
 
 
 class FeasiblePoints:
-    """Sets up the smallest Lagrangian that serves the model, with solvers for its equations.
+    """Sets up the smallest Lagrangian that serves the model, and solves its equations.
 
     Attributes:
         lagrangian: that Lagrangian.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: AnyModel) -> None:
         equation = model.equation
-        state_residual = Residual(equation, model.matrices)
         self._model = model
-        self._state_solver = ForwardSolver(state_residual)
-        self._extension_solver: ForwardSolver | None = None  # made on first use
+        self._state = state_equations(model)
+        self._of_extension: Equations | None = None  # made on first use
         self._on_facets = equation.boundary.space != equation.state_space
+        zero = model.control.prolongation.apply(np.zeros(len(model.control.lower)))
         self._uncontrolled = None  # u_f, where the state is Eg + u_f
         if equation.superposes and not self._on_facets:
-            self._uncontrolled = self._state_solver.solve(np.zeros(equation.boundary.dofs.size))
+            self._uncontrolled = self._state.solve(zero)
 
-        reference = np.zeros(equation.boundary.dofs.size) if model.reference is None else model.reference
+        reference = zero if model.reference is None else model.reference
         if model.norm.on_boundary:
-            self.lagrangian = Lagrangian(model, [state_residual], reference)
+            self.lagrangian = Lagrangian(model, [self._state], reference)
         elif self._uncontrolled is not None:
             # E(g − reference) is the difference of their states.
-            centre = self._uncontrolled if model.reference is None else self._state_solver.solve(reference)
-            self.lagrangian = Lagrangian(model, [state_residual], centre)
+            centre = self._uncontrolled if model.reference is None else self._state.solve(reference)
+            self.lagrangian = Lagrangian(model, [self._state], centre)
         else:
             centre = self._extender().solve(reference)
-            self.lagrangian = Lagrangian(model, [state_residual, self._extender().residual], centre)
+            self.lagrangian = Lagrangian(model, [self._state, self._extender()], centre)
 
     def start(self, x: np.ndarray) -> np.ndarray:
         """The first y, for the feasible control x. Raises `InputError` if it has no state or no cost.
@@ -48,17 +47,17 @@ class FeasiblePoints:
         lagrangian = self.lagrangian
         y = lagrangian.with_control(np.zeros(lagrangian.size), x)
         if not (lagrangian.quadratic and lagrangian.convex):
-            y = self._with_unknowns(y, self._state_solver.solve(lagrangian.g.apply(y)))
+            y = self._with_unknowns(y, self._state.solve(lagrangian.g.apply(y)))
         if not math.isfinite(lagrangian.cost(y)):
             raise self._model.objectives[0].overflow()
-        self._state_solver.require_regular(lagrangian.state_equation.unknowns(y))
+        self._state.require_regular(lagrangian.state_equation.unknowns(y))
         return y
 
     def near(self, y: np.ndarray) -> np.ndarray | None:
         """y with its control made feasible, and that control's state. None unless its cost is finite."""
         lagrangian = self.lagrangian
         y = lagrangian.with_control(y, self._model.control.feasible(lagrangian.control_of(y)))
-        w = self._state_solver.solve_near(lagrangian.g.apply(y), lagrangian.state_equation.unknowns(y))
+        w = self._state.solve_near(lagrangian.g.apply(y), lagrangian.state_equation.unknowns(y))
         if w is None:
             return None
         y = self._with_unknowns(y, w)
@@ -67,13 +66,12 @@ class FeasiblePoints:
     def optimum(self, y: np.ndarray, multiplier: np.ndarray, message: str, saddle_solves: int) -> Optimum:
         """The method's result, from its last y and the multipliers of the bounds on y."""
         lagrangian = self.lagrangian
-        equation = self._model.equation
-        unknowns = equation.without_nullspace(lagrangian.state_equation.unknowns(y))
+        unknowns = self._state.without_nullspace(lagrangian.state_equation.unknowns(y))
         extension = self._extension(y, unknowns)
-        state_multiplier = np.zeros(equation.state_size)
+        state_multiplier = np.zeros(self._model.state_size)
         if self._model.state_bounds is not None:
             state_multiplier[self._model.state_bounds.of_state] = -multiplier[lagrangian.bounded]
-        newton_steps = 0 if lagrangian.linear else self._state_solver.factorisations
+        newton_steps = 0 if lagrangian.linear else self._state.factorisations
         return Optimum(
             method="mixed",
             message=message,
@@ -86,15 +84,14 @@ class FeasiblePoints:
             cost=lagrangian.cost(y),
             penalty=lagrangian.control_cost(y),
             pde_solves=saddle_solves + newton_steps,
-            extension_solves=0 if self._extension_solver is None else self._extension_solver.factorisations,
+            extension_solves=0 if self._of_extension is None else self._of_extension.factorisations,
         )
 
-    def _extender(self) -> ForwardSolver:
-        """The solver for Eg, which the paper's problem never needs."""
-        if self._extension_solver is None:
-            residual = Residual(self._model.equation.extension(), self._model.matrices)
-            self._extension_solver = ForwardSolver(residual)
-        return self._extension_solver
+    def _extender(self) -> Equations:
+        """The equation of Eg, which the paper's problem never needs."""
+        if self._of_extension is None:
+            self._of_extension = extension_equations(self._model)
+        return self._of_extension
 
     def _extension(self, y: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
         """Eg. A control on the facets has no extension, and stands for itself."""

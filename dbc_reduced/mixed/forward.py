@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,6 +10,7 @@ from firedrake.petsc import PETSc
 from ..errors import InputError, LinearSolveError
 from ..fem.algebra import dot, times, with_diagonal
 from ..fem.parallel import global_count, global_max
+from ..model.equations.equation import Equation
 from ..model.equations.residual import RESONANCE, Residual, noise_for
 from .direct import DirectSolver, magnitudes
 
@@ -41,26 +43,32 @@ class ForwardSolver:
 
     def __init__(self, residual: Residual) -> None:
         self.residual = residual
-        self._equation = residual.equation
         self._comm = residual.equation.comm
         self._free = self._equation.free_unknowns()
         self._has_unknowns = self._comm.allreduce(self._free.size) > 0
         self._solver = DirectSolver(self._equation.mesh.geometric_dimension, {}, self._equation.definite)
+        self._factorised: PETSc.Mat | None = None
+
+    @property
+    def _equation(self) -> Equation:
+        """In time, it changes with the residual's level."""
+        return self.residual.equation
 
     @property
     def factorisations(self) -> int:
         """How many there have been. A linear equation needs one."""
         return self._solver.factorisations
 
-    def solve(self, g: np.ndarray) -> np.ndarray:
-        """The unknowns for the control g, without a guess. Raises `InputError` if none are found."""
+    def solve(self, g: np.ndarray, first_guess: np.ndarray | None = None) -> np.ndarray:
+        """The unknowns for the control g, by all means. Raises `InputError` if none are found."""
         if self.residual.linear:
             w = self._solve_linear(g, np.zeros(self._equation.dofs.size))
             if w is None:
                 raise self._no_state(0.0, singular=False)
             return w
         furthest = 0.0
-        for guess in self.residual.guesses(self._equation.boundary_values(g)):
+        guesses = self.residual.guesses(self._equation.boundary_values(g))
+        for guess in guesses if first_guess is None else chain([first_guess], guesses):
             w, reached = self._continuation(g, guess)
             if reached == 1:
                 return w
@@ -163,8 +171,9 @@ class ForwardSolver:
 
     def _factorised_jacobian(self, w: np.ndarray) -> PETSc.Mat:
         jacobian = self.residual.jacobian(w)
-        if not (self.residual.linear and self.factorisations):
+        if not (self.residual.linear and jacobian is self._factorised):
             self._solver.factorise(with_diagonal(self._free.restrict(jacobian)))
+            self._factorised = jacobian
         return jacobian
 
     def _residual_norm(self, g: np.ndarray, w: np.ndarray) -> float:

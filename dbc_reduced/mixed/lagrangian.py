@@ -7,6 +7,8 @@ All fields are images of one vector y of unknowns, so that w and e share their b
 Where the norm is on the boundary, or the state is Eg + u_f, e and φ drop out. For the Poisson equation that
 leaves the paper's system.
 
+In time each field is a stack of levels, F holds all steps, and the regularisation includes the smoothing.
+
 Most problems have none of the side conditions Cy + c = 0. There are three kinds:
 
 - With actuators, a bound on the state at a control node is no bound on one unknown. So y holds a copy of g
@@ -15,7 +17,9 @@ Most problems have none of the side conditions Cy + c = 0. There are three kinds
 - If the objective sees the pressure of a closed flow, that has the mean zero, instead of one pinned value.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -27,9 +31,11 @@ from ..fem.algebra import Prolongation, SparseMap, dot, first_index, owned_size,
 from ..fem.parallel import global_count, global_max
 from ..fem.spaces import node_points
 from ..model.constraints import FluxConstraint
-from ..model.equations.residual import Residual
-from ..model.model import Model
+from ..model.control import Control
 from ..model.terms import Shifted, Term
+from ..model.time.model import AnyModel, TimeModel
+from ..model.time.schedule import Schedule
+from .equations import Equations, block_diagonal
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,12 @@ class EqualityConstraint:
 
     Attributes:
         primal: takes y to the equation's unknowns, but for the fixed values.
-        fixed_values: the Dirichlet values that are not controlled, and zero elsewhere.
+        fixed_values: the initial and Dirichlet values that are not controlled, and zero elsewhere.
         dual: takes y to the equation's multipliers.
         block: the slice of y with those unknowns that the equation determines.
     """
 
-    residual: Residual
+    residual: Equations
     primal: SparseMap
     fixed_values: np.ndarray
     dual: SparseMap
@@ -67,6 +73,14 @@ class SideCondition:
     offset: np.ndarray | float = 0.0
 
 
+@dataclass(frozen=True)
+class ControlTerm:
+    """A term of the cost that λ multiplies, and the map from y to its argument."""
+
+    term: Term
+    argument: SparseMap
+
+
 class Lagrangian:
     """L as a function of y. On each rank, y holds the control's unknowns, w, e, the copies of g, ψ, φ and μ.
 
@@ -86,13 +100,13 @@ class Lagrangian:
         g: takes y to the boundary values.
         state: takes a step in y to the state's change.
         observed: the same for the argument of the objective.
-        measured: takes y to the argument of `regularisation`.
+        control_terms: the regularisation, and in time the smoothing.
         linear: whether the state equation is.
         quadratic: whether L is, so that one Newton step is exact.
         convex: whether the problem is known to be.
     """
 
-    def __init__(self, model: Model, residuals: list[Residual], centre: np.ndarray) -> None:
+    def __init__(self, model: AnyModel, residuals: list[Equations], centre: np.ndarray) -> None:
         self.model = model
         self.comm = model.comm
         self.linear = residuals[0].linear
@@ -100,25 +114,27 @@ class Lagrangian:
         self.convex = self.linear and model.objective.convex
         control = model.control
         equation = model.equation
-        equations = [residual.equation for residual in residuals]
+        controls = control.controls if isinstance(control, Schedule) else [control]
+        of_state = residuals[0]
 
         # Each part of y, as the map from its unknowns to the values that they stand for.
         self.unit = np.exp2(np.round(np.log2(control.unit))) * np.ones(len(control.lower))
         x = _diagonal(self.comm, 1 / self.unit)
-        duals = [each.dofs.prolongation(~each.dirichlet) for each in equations]
-        primals = [each.free_unknowns() for each in equations]
+        duals = [_multipliers_of(residual) for residual in residuals]
+        primals = [residual.map(residual.levels[0].free_unknowns()) for residual in residuals]
+        controlled = [residual.mask(residual.levels[0].controlled) for residual in residuals]
         self._centred_modes = equation.nullspace if model.objectives[0].sees_pressure else []
         if self._centred_modes:
             primals[0] = duals[0]  # no pressure is pinned
-        self._is_copied = np.zeros(equation.dofs.size, dtype=bool)
+        self._is_copied = np.zeros(len(controlled[0]), dtype=bool)
         if model.state_bounds is not None:
-            self._is_copied = model.state_bounds.of_state & equation.controlled
+            self._is_copied = model.state_bounds.of_state & controlled[0]
         copies = _selection(self.comm, self._is_copied)
-        means = [_column(self.comm, mode.weight) for mode in self._centred_modes]
-        fluxes = [] if control.zero_net_flux is None else [_column(self.comm, control.zero_net_flux.row)]
+        means = [of_state.map(_column(self.comm, mode.weight)) for mode in self._centred_modes]
+        fluxes, flux_offset = _zero_net_fluxes(controls)
 
         # Their places in y. Each copy has a multiplier that ties it to g.
-        parts = [x, *primals, copies, *duals, copies, *means, *fluxes]
+        parts = [x, *primals, copies, *duals, copies, *means, fluxes]
         ends = np.cumsum([0, *(part.size for part in parts)])
         self.size = int(ends[-1])
         self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
@@ -129,29 +145,29 @@ class Lagrangian:
         dual_blocks = [next(remaining) for _ in duals]
         tie_block = next(remaining)
         mean_blocks = [next(remaining) for _ in means]
-        self._flux_block = next(remaining, slice(0, 0))
+        self._flux_block = next(remaining)
         self.is_dual = np.arange(self.size) >= dual_blocks[0].start
 
         # The fields, as images of y.
         all_units = np.concatenate(self.comm.allgather(self.unit))
-        shapes = control.prolongation.rows.copy()
+        shapes = block_diagonal([each.prolongation for each in controls]).rows
         shapes.data = shapes.data / all_units[shapes.indices]
         self.g = self._from_block(SparseMap(self.comm, shapes, x.size), self.control_block)
         self.equations = [
             EqualityConstraint(
-                residual=residuals[i],
-                primal=self._plus_g(self._from_block(primals[i], primal_blocks[i]), each.controlled),
-                fixed_values=each.fixed_values(),
+                residual=residual,
+                primal=self._plus_g(self._from_block(primals[i], primal_blocks[i]), residual, controlled[i]),
+                fixed_values=residual.fixed_values(),
                 dual=self._from_block(duals[i], dual_blocks[i]),
                 block=primal_blocks[i],
             )
-            for i, each in enumerate(equations)
+            for i, residual in enumerate(residuals)
         ]
         self.state_equation = self.equations[0]
         w = self.state_equation.primal
-        self.state = SparseMap(self.comm, w.rows[: equation.state_size], self.size)
+        self.state = SparseMap(self.comm, w.rows[model.state_of(np.arange(w.rows.shape[0]))], self.size)
         self.observed = w if model.objectives[0].sees_pressure else self.state
-        self._fixed_state = self.state_equation.fixed_values[: equation.state_size]
+        self._fixed_state = model.state_of(self.state_equation.fixed_values)
 
         # The side conditions: weight·w = 0, g − copy = 0, and row·x + offset = 0.
         self.side_conditions = [
@@ -160,22 +176,22 @@ class Lagrangian:
         ]
         if global_count(self.comm, self._is_copied):
             minus_copies = SparseMap(self.comm, -self._from_block(copies, self._copy_block).rows, self.size)
-            gap = self._plus_g(minus_copies, self._is_copied)
+            gap = self._plus_g(minus_copies, of_state, self._is_copied)
             self.side_conditions.append(SideCondition(self._from_block(copies, tie_block), gap))
-        if (flux := control.zero_net_flux) is not None:
-            # This vector's product with the row is the offset.
-            offset = flux.offset * flux.row / dot(self.comm, flux.row, flux.row)
-            multiplier = self._from_block(fluxes[0], self._flux_block)
+        if self.comm.allreduce(fluxes.size):
+            multiplier = self._from_block(fluxes, self._flux_block)
             self.side_conditions.append(
-                SideCondition(multiplier, self._from_block(x, self.control_block), offset)
+                SideCondition(multiplier, self._from_block(x, self.control_block), flux_offset)
             )
         self.bounded = self._entries_of_bounded_nodes()
 
-        self.measured = self.g
+        measured = self.g
         if not model.norm.on_boundary:
-            self.measured = self.equations[-1].primal
+            measured = self.equations[-1].primal
             centre = centre - self.equations[-1].fixed_values
-        self.regularisation: Term = Shifted(model.regularisation, centre)
+        self.control_terms = [ControlTerm(Shifted(model.regularisation, centre), measured)]
+        if model.smoothing is not None:
+            self.control_terms.append(ControlTerm(model.smoothing, self.g))
 
     def control_of(self, y: np.ndarray) -> np.ndarray:
         """The control's unknowns x."""
@@ -185,31 +201,40 @@ class Lagrangian:
         """y with this control, and with the copies of its g."""
         y = y.copy()
         y[self.control_block] = self.unit * x
-        y[self._copy_block] = self.g.apply(y)[np.flatnonzero(self._is_copied)]
+        y[self._copy_block] = self.g.apply(y)[self.state_equation.residual.places_in_g(self._is_copied)]
         return y
 
     def with_unknowns(self, y: np.ndarray, equation: EqualityConstraint, unknowns: np.ndarray) -> np.ndarray:
         """y with these unknowns of one equation. Of those that a periodic seam ties, one counts."""
+        residual = equation.residual
         if self._centred_modes:
-            unknowns = equation.residual.equation.without_nullspace(unknowns)
-        distinct = np.where(equation.residual.equation.dofs.distinct, unknowns, 0)
+            unknowns = residual.without_nullspace(unknowns)
+        distinct = np.where(residual.mask(residual.levels[0].dofs.distinct), unknowns, 0)
         y = y.copy()
         y[equation.block] = equation.primal.transposed(distinct)[equation.block]
         return y
 
+    @cached_property
     def flux_multipliers(self) -> list[tuple[FluxConstraint | None, np.ndarray]]:
-        """Each condition of zero net flux, with a mask of its multiplier in y.
+        """Each condition of zero net flux on x, with the entry of y for its multiplier, if this rank owns it.
 
         In a closed flow that multiplier is a constant in the adjoint pressure, for which one value stands.
         """
-        model = self.model
-        pairs = [
-            (flux, self.state_equation.dual.transposed(mode.pinned.astype(float)) > 0)
-            for flux, mode in zip(model.control.flux_constraints, model.equation.nullspace, strict=True)
-        ]
-        own = np.zeros(self.size, dtype=bool)
-        own[self._flux_block] = True
-        return [*pairs, (model.control.zero_net_flux, own)]
+        control = self.model.control
+        controls = control.controls if isinstance(control, Schedule) else [control]
+
+        def on_x(flux: FluxConstraint | None, level: int) -> FluxConstraint | None:
+            return control.on_stack(flux, level) if flux and isinstance(control, Schedule) else flux
+
+        pairs = []
+        for number, mode in enumerate(self.model.equation.nullspace):
+            pinned = self.state_equation.residual.mask(mode.pinned)
+            entries = np.flatnonzero(self.state_equation.dual.transposed(pinned.astype(float)))
+            for level, each in enumerate(controls):
+                pairs.append((on_x(each.flux_constraints[number], level), entries[level : level + 1]))
+        asked = [on_x(each.zero_net_flux, level) for level, each in enumerate(controls) if each.zero_net_flux]
+        entries = np.arange(self.size)[self._flux_block]
+        return pairs + [(flux, entries[number : number + 1]) for number, flux in enumerate(asked)]
 
     def state_of(self, y: np.ndarray) -> np.ndarray:
         """The state's nodal values."""
@@ -225,15 +250,16 @@ class Lagrangian:
         return objective + self.control_cost(y)
 
     def control_cost(self, y: np.ndarray) -> float:
-        """λ/2 ‖g − reference‖²."""
-        value, _ = self.regularisation.evaluate(self.measured.apply(y))
-        return value
+        """λ/2 ‖g − reference‖², with the smoothing in time."""
+        return sum(each.term.evaluate(each.argument.apply(y))[0] for each in self.control_terms)
 
     def cost_gradients(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradients of the objective and of the regularisation."""
         _, of_objective = self.model.objective.evaluate(self.observed_of(y))
-        _, of_regularisation = self.regularisation.evaluate(self.measured.apply(y))
-        return self.observed.transposed(of_objective), self.measured.transposed(of_regularisation)
+        of_regularisation = np.zeros(self.size)
+        for each in self.control_terms:
+            of_regularisation += each.argument.transposed(each.term.evaluate(each.argument.apply(y))[1])
+        return self.observed.transposed(of_objective), of_regularisation
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
         """∇L. Its rows are the gradient equation, the adjoint equations and the equations themselves."""
@@ -261,14 +287,17 @@ class Lagrangian:
         model = self.model
         curvature = 0.0
         boundary = model.equation.boundary
-        for term, space, size in (
-            (model.objective, model.equation.state_space, owned_size(model.observed_space)),
-            (model.regularisation, boundary.space, boundary.dofs.size),
+        level = model.last if isinstance(model, TimeModel) else model
+        controls = len(self.state_equation.residual.levels)
+        states = controls + isinstance(model, TimeModel)
+        for term, space, size, count in (
+            (model.objective, model.equation.state_space, owned_size(level.observed_space), states),
+            (model.regularisation, boundary.space, boundary.dofs.size, controls),
         ):
             ramp = np.repeat(node_points(space).sum(axis=1), space.block_size)
             low = -global_max(self.comm, -ramp)
             high = global_max(self.comm, ramp)
-            ramp = padded((ramp - (low + high) / 2) * 4 / ((high - low) or 1), size)
+            ramp = np.tile(padded((ramp - (low + high) / 2) * 4 / ((high - low) or 1), size), count)
             part = abs(dot(self.comm, ramp, term.hessian_action(np.zeros(len(ramp)), ramp)))
             if np.isfinite(part):
                 curvature += part
@@ -294,12 +323,34 @@ class Lagrangian:
         shape = (rows.shape[0], self.comm.allreduce(self.size))
         return SparseMap(self.comm, sparse.csr_array(entries, shape=shape), self.size)
 
-    def _plus_g(self, free: SparseMap, where: np.ndarray) -> SparseMap:
+    def _plus_g(self, free: SparseMap, equations: Equations, where: np.ndarray) -> SparseMap:
         """A map from y to an equation's unknowns, with g added at the masked ones."""
         controlled = np.flatnonzero(where)
         shape = (free.rows.shape[0], self.g.rows.shape[0])
-        placed = sparse.csr_array((np.ones(len(controlled)), (controlled, controlled)), shape=shape)
+        places = controlled, equations.places_in_g(where)
+        placed = sparse.csr_array((np.ones(len(controlled)), places), shape=shape)
         return SparseMap(self.comm, sparse.csr_array(free.rows + placed @ self.g.rows), self.size)
+
+
+def _multipliers_of(equations: Equations) -> SparseMap:
+    """The map from the multipliers of all rows but the Dirichlet ones."""
+    level = equations.levels[0]
+    return equations.map(level.dofs.prolongation(~level.dirichlet))
+
+
+def _zero_net_fluxes(controls: Sequence[Control]) -> tuple[SparseMap, np.ndarray]:
+    """The rows of `zero_net_flux` as columns, and a vector whose products with them are their offsets."""
+    columns = []
+    offsets = []
+    for control in controls:
+        comm = control.comm
+        if (flux := control.zero_net_flux) is None:
+            columns.append(_selection(comm, np.zeros(len(control.lower), dtype=bool)))
+            offsets.append(np.zeros(len(control.lower)))
+        else:
+            columns.append(_column(comm, flux.row))
+            offsets.append(flux.offset * flux.row / dot(comm, flux.row, flux.row))
+    return block_diagonal(columns), np.concatenate(offsets)
 
 
 def _diagonal(comm: MPI.Comm, weights: np.ndarray) -> SparseMap:
@@ -338,7 +389,7 @@ class Hessian:
     def __init__(self, lagrangian: Lagrangian, y: np.ndarray) -> None:
         self._lagrangian = lagrangian
         self._observed = lagrangian.observed_of(y)
-        self._measured = lagrangian.measured.apply(y)
+        self._control_terms = [(each, each.argument.apply(y)) for each in lagrangian.control_terms]
         self._jacobians: list[_Block] = []  # ∂F/∂w; the Hessian has their transposes too
         self._couplings: list[_Block] = []  # ∂F/∂g, likewise
         self._curvatures: list[_Block] = []  # ψ·∂²F/∂w²
@@ -357,13 +408,11 @@ class Hessian:
         """∇²L · direction."""
         lagrangian = self._lagrangian
         observed = lagrangian.observed
-        measured = lagrangian.measured
         result = observed.transposed(
             lagrangian.model.objective.hessian_action(self._observed, observed.apply(direction))
         )
-        result += measured.transposed(
-            lagrangian.regularisation.hessian_action(self._measured, measured.apply(direction))
-        )
+        for each, at in self._control_terms:
+            result += each.argument.transposed(each.term.hessian_action(at, each.argument.apply(direction)))
         for block in self._jacobians + self._couplings + self._curvatures:
             result += block.rows.transposed(times(block.matrix, block.columns.apply(direction)))
         for block in self._jacobians + self._couplings:
@@ -381,8 +430,8 @@ class Hessian:
         parts: list[tuple[float, PETSc.Mat]] = []
         for weight, matrix in lagrangian.model.objective.hessians(self._observed):
             parts.append((weight, lagrangian.observed.restrict(matrix)))
-        for weight, matrix in lagrangian.regularisation.hessians(self._measured):
-            parts.append((weight, lagrangian.measured.restrict(matrix)))
+        for each, at in self._control_terms:
+            parts += [(weight, each.argument.restrict(matrix)) for weight, matrix in each.term.hessians(at)]
         for block in self._curvatures:
             parts.append((1.0, block.columns.restrict(block.matrix)))
         for block in self._jacobians:

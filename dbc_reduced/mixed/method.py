@@ -12,13 +12,14 @@ import numpy as np
 
 from ..fem.parallel import global_max
 from ..history import CONVERGED, INTERRUPTED, STALLED, UNDETERMINED, Monitor
-from ..model.model import Model
+from ..model.time.model import AnyModel, TimeModel
 from ..optimum import Optimum
 from .accuracy import ErrorMeasure
 from .bounds import Bounds, Progress, QuadraticProgramme, Result, Status, Trial, solve_programme
 from .direct import DirectSolver
 from .feasible import FeasiblePoints
 from .saddle import SaddlePoint, SaddleSystem
+from .size import require_memory
 
 # The promised 1e-6 is a hundred times the default tolerance. No iteration reduces a rounding error, so that
 # may use a part of this margin. The rest is left because its estimate is a random sample.
@@ -41,7 +42,7 @@ EQUALLY_GOOD = 1e-9  # a relative difference of costs or violations that does no
 
 
 def solve_mixed(
-    model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
+    model: AnyModel, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
 ) -> Optimum:
     """Solve the problem by the mixed method.
 
@@ -55,10 +56,15 @@ def solve_mixed(
     Returns:
         The optimum, or else the best finite iterate with the reason why the solve ended.
     """
+    require_applicable(model)
+    return _SQP(model, monitor, start, warm, options).run()
+
+
+def require_applicable(model: AnyModel) -> None:
+    """Raise an `InputError` if the saddle-point system cannot be assembled, or will not fit."""
     for objective in model.objectives:
         objective.require_matrices()
-    model.equation.require_memory(saddle=True)
-    return _SQP(model, monitor, start, warm, options).run()
+    require_memory(model)
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ class _SQP:
     """One run of the method. `_y` is the current iterate, and is always finite."""
 
     def __init__(
-        self, model: Model, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
+        self, model: AnyModel, monitor: Monitor, start: np.ndarray, warm: bool, options: Mapping[str, object]
     ) -> None:
         self._model = model
         self._monitor = monitor
@@ -90,7 +96,8 @@ class _SQP:
         self._lagrangian = self._feasible.lagrangian
         self._y = self._feasible.start(start)
         self._measure = ErrorMeasure(model, global_max(model.comm, abs(self._lagrangian.state_of(self._y))))
-        self._solver = DirectSolver(model.equation.mesh.geometric_dimension, options)
+        dimension = model.equation.mesh.geometric_dimension + isinstance(model, TimeModel)
+        self._solver = DirectSolver(dimension, options)
         self._bounds = Bounds(self._lagrangian)
         # What one step hands to the next.
         self._side = self._bounds.sides_at(self._y if warm or not self._lagrangian.quadratic else None)

@@ -11,20 +11,20 @@ from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..fem.algebra import dot, flat, padded
-from ..fem.data import frozen_datum, shape_of, with_shape
-from ..fem.nodal import at_nodes
+from ..fem.algebra import dot, flat
 from ..fem.parallel import global_count, global_max
 from ..fem.tape import private_tape
 from ..history import INTERRUPTED
 from ..io.report import shown, table
 from ..methods import solve
 from ..mixed.accuracy import ZERO_TO_ROUNDING, ErrorMeasure
-from ..model.actuators import ActuatorControl, amplitudes_of, is_numbers
+from ..mixed.method import require_applicable
 from ..model.equations.residual import Residual
-from ..model.model import Model
+from ..model.time.model import AnyModel, TimeModel
+from ..model.time.step import StepResidual
 from ..problem import Problem, model_of, require_problem
 from ..solution import Solution, details_of
+from ..starting import starting_control
 
 AGREEMENT = 1e-6  # what `converged` promises of a state
 MARGIN = 100  # a converged state is within so many residuals of its optimum, whatever the tolerance
@@ -51,7 +51,8 @@ class Comparison:
         mixed: The `Solution` by the mixed method.
         differences: Relative ones for "state", "control" and "adjoint", in H1, and for "cost". Each is at
             most 1. "active_set" counts the nodes that are at a bound in one solution and not in the other.
-            With actuators, "control" and "active_set" refer to their amplitudes.
+            With actuators, "control" and "active_set" refer to their amplitudes. In time all
+            levels count, and the norm is (Σ wₙ ‖uⁿ‖²)^½ with the weights of the cost.
         agree: Whether both converged, and to the same state, control and cost.
     """
 
@@ -100,11 +101,9 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     require_problem(problem)
     if "method" in options:
         raise InputError("method", "a comparison uses both methods")
-    for objective in model_of(problem).objectives:
-        objective.require_matrices()
     model = model_of(problem)
-    if not isinstance(model, Model):
-        raise InputError("time", "does not go with compare")
+    with private_tape():
+        require_applicable(model)
     reduced = solve(problem, **options)
     limit: dict[str, Any] = {"max_iterations": 0} if reduced.message.startswith(INTERRUPTED) else {}
     mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
@@ -112,10 +111,12 @@ def compare(problem: Problem, **options: Any) -> Comparison:
 
 
 @private_tape()
-def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object) -> Comparison:
+def _compared(model: AnyModel, reduced: Solution, mixed: Solution, initial: object) -> Comparison:
     measure = ErrorMeasure(model, _amplitude_of_start(model, initial))
-    residual = Residual(model.equation, model.matrices)
-    state = flat(mixed.state)
+    residual = (
+        StepResidual(model) if isinstance(model, TimeModel) else Residual(model.equation, model.matrices)
+    )
+    state = _values(mixed, "state")
     amplitude = max(measure.amplitude(state), measure.scale)
 
     cost_gap = abs(reduced.cost - mixed.cost)
@@ -129,9 +130,11 @@ def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object)
     h1_norm = partial(_h1_norm, model)
     control_norm = h1_norm if has_h1_norm else measure.amplitude
     differences = {
-        "state": measure.relative(flat(reduced.state) - state, state),
+        "state": measure.relative(_values(reduced, "state") - state, state),
         "control": _difference(measure, control_norm, reduced_control, mixed_control, amplitude),
-        "adjoint": _difference(measure, h1_norm, flat(reduced.adjoint), flat(mixed.adjoint), adjoint_scale),
+        "adjoint": _difference(
+            measure, h1_norm, _values(reduced, "adjoint"), _values(mixed, "adjoint"), adjoint_scale
+        ),
         "cost": 0.0 if cost_is_zero and rounding_explains_cost else _ratio(cost_gap, abs(mixed.cost)),
         "active_set": global_count(model.comm, _active_sides(model, reduced) != _active_sides(model, mixed)),
     }
@@ -159,30 +162,43 @@ def _compared(model: Model, reduced: Solution, mixed: Solution, initial: object)
     return Comparison(reduced, mixed, differences, agree, summaries, tuple(remarks))
 
 
-def _unknowns(model: Model, solution: Solution) -> np.ndarray:
+def _rows(solution: Solution, name: str) -> np.ndarray:
+    """A field's values, with a row for each level. A steady solution has one."""
+    levels = details_of(solution).levels
+    return np.array([flat(getattr(solution, name))] if levels is None else levels.values[name])
+
+
+def _values(solution: Solution, name: str) -> np.ndarray:
+    return _rows(solution, name).ravel()
+
+
+def _unknowns(model: AnyModel, solution: Solution) -> np.ndarray:
     """The equation's unknowns, as far as a solution holds them: the state, and a flow's dynamic pressure."""
-    equation = model.equation
     if solution.pressure is None:
-        return padded(flat(solution.state), equation.dofs.size)
-    return np.concatenate([flat(solution.state), flat(solution.pressure)]) - equation.hydrostatic_offset()
+        return model.padded(_values(solution, "state"))
+    rows = np.hstack([_rows(solution, "state"), _rows(solution, "pressure")])
+    return (rows - model.equation.hydrostatic_offset()).ravel()
 
 
-def _owned_amplitudes(model: Model, amplitudes: ArrayLike) -> np.ndarray:
+def _owned_amplitudes(model: AnyModel, amplitudes: ArrayLike) -> np.ndarray:
     """All of them on rank 0, and none on the others."""
-    return np.array(amplitudes)[: len(model.control.lower)]
+    return np.ravel(amplitudes)[: len(model.control.lower)]
 
 
-def _control_values(model: Model, solution: Solution) -> np.ndarray:
+def _control_values(model: AnyModel, solution: Solution) -> np.ndarray:
     """The nodal values, or else each amplitude times the largest value of its shape."""
-    if solution.amplitudes is None:
-        return flat(solution.control)
-    return model.control.unit * _owned_amplitudes(model, solution.amplitudes)
+    if solution.amplitudes is not None:
+        return model.control.unit * _owned_amplitudes(model, solution.amplitudes)
+    rows = _rows(solution, "control")
+    if isinstance(model, TimeModel):
+        rows[0] = 0  # the initial state is no part of the control
+    return rows.ravel()
 
 
-def _active_sides(model: Model, solution: Solution) -> np.ndarray:
+def _active_sides(model: AnyModel, solution: Solution) -> np.ndarray:
     """For each node or actuator, 1 at the upper bound, −1 at the lower, and 0 between them."""
     if solution.amplitudes is None:
-        return flat(solution.active_upper) - flat(solution.active_lower)
+        return _values(solution, "active_upper").astype(int) - _values(solution, "active_lower")
     x = _owned_amplitudes(model, solution.amplitudes)
     return np.select([x <= model.control.lower, x >= model.control.upper], [-1, 1], 0)
 
@@ -194,7 +210,7 @@ def _ratio(gap: float, size: float) -> float:
     return float(gap / size) if gap < size else 1.0
 
 
-def _h1_norm(model: Model, values: np.ndarray) -> float:
+def _h1_norm(model: AnyModel, values: np.ndarray) -> float:
     return math.hypot(*model.matrices.norms(values))
 
 
@@ -211,7 +227,7 @@ def _difference(
     return _ratio(norm(values - standard), norm(standard))
 
 
-def _cost_change(model: Model, solution: Solution, share: float, amplitude: float) -> float:
+def _cost_change(model: AnyModel, solution: Solution, share: float, amplitude: float) -> float:
     """How far the cost moves if each value of the state and the control moves by up to δ = share·amplitude.
 
     The objective's first-order change is at most δ‖∇j‖₁. A random perturbation shows the second-order one,
@@ -221,42 +237,43 @@ def _cost_change(model: Model, solution: Solution, share: float, amplitude: floa
     comm = model.comm
     random = np.random.default_rng(comm.rank)
     observed = model.observed(_unknowns(model, solution))
-    pressures = slice(model.equation.state_size, None)
-    delta = np.full(len(observed), share * amplitude)
-    delta[pressures] = share * global_max(comm, abs(observed[pressures]))
+    pressures = np.ones(len(observed), dtype=bool)
+    pressures[model.state_of(np.arange(len(observed)))] = False
+    delta = share * np.where(pressures, global_max(comm, abs(observed[pressures])), amplitude)
     value, gradient = model.objective.evaluate(observed)
     perturbed, _ = model.objective.evaluate(observed + delta * random.uniform(0, 1, len(observed)))
     total = dot(comm, delta, abs(gradient)) + abs(perturbed - value)
 
-    perturbation = share * amplitude * random.uniform(0, 1, model.equation.boundary.dofs.size)
+    size = len(model.control.prolongation.apply(np.zeros(len(model.control.lower))))
+    perturbation = share * amplitude * random.uniform(0, 1, size)
     of_perturbation, _ = model.regularisation.evaluate(perturbation)
+    if model.smoothing is not None:
+        of_perturbation += (
+            dot(comm, perturbation, model.smoothing.hessian_action(perturbation, perturbation)) / 2
+        )
     total += 2 * math.sqrt(abs(details_of(solution).penalty * of_perturbation)) + of_perturbation
     return total if math.isfinite(total) else 0.0
 
 
-def _adjoint_scale(model: Model, residual: Residual, unknowns: np.ndarray, amplitude: float) -> float:
-    """The amplitude that the adjoint would have if nothing cancelled: its load over the operator's norm."""
+def _adjoint_scale(model: AnyModel, residual: Residual, unknowns: np.ndarray, amplitude: float) -> float:
+    """The amplitude that the adjoint would have if nothing cancelled: its load over the operator's norm.
+
+    In time the load is that of all levels, and the operator that of the last step.
+    """
     observed = model.observed(unknowns)
     _, gradient = model.objective.evaluate(observed)
-    constant = padded(np.full(model.equation.state_size, amplitude), len(observed))
+    constant = model.observed(model.padded(np.full(model.state_size, amplitude)))
     response = model.objective.hessian_action(observed, constant)
     load = model.comm.allreduce(float(abs(gradient).sum() + abs(response).sum()))
+    if isinstance(model, TimeModel):
+        load *= model.equation.step_inertia
+        unknowns = model.rows(unknowns)[-1]
     operator = residual.jacobian(unknowns).norm(PETSc.NormType.INFINITY)
     return load / operator if operator > 0 and math.isfinite(load) else 0.0
 
 
-def _amplitude_of_start(model: Model, initial: object) -> float:
+def _amplitude_of_start(model: AnyModel, initial: object) -> float:
     """The largest value of the reduced method's starting control."""
     if initial is None:
         return 0.0
-    if isinstance(initial, Solution):
-        return global_max(model.comm, abs(flat(initial.control)))
-    control = model.control
-    if isinstance(control, ActuatorControl) and is_numbers(initial):
-        amplitudes = _owned_amplitudes(model, amplitudes_of("initial", initial, len(control.names)))
-        return global_max(model.comm, abs(control.unit * amplitudes))
-    boundary = model.equation.boundary
-    datum = frozen_datum("initial", initial, boundary.mesh)
-    space = boundary.space if shape_of(datum) else control.space
-    values = at_nodes("initial", with_shape("initial", datum, space.value_shape, for_each=True), space)
-    return global_max(model.comm, abs(values[np.repeat(boundary.control_nodes, space.block_size)]))
+    return global_max(model.comm, abs(model.control.prolongation.apply(starting_control(model, initial))))

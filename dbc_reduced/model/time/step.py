@@ -15,9 +15,11 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...errors import InputError
 from ...fem.algebra import fill, times
 from ...fem.clock import at_time, holds_time
 from ...fem.forms import derivative_of
+from ...fem.parallel import global_count
 from ..equations.residual import Residual
 from .model import TimeModel
 
@@ -66,6 +68,22 @@ class StepResidual(Residual):
         if self.explicit:
             carried += self.explicit * self.state_part(self._level_value(self.state_part(w), g))
         return carried
+
+    def carried_from_start(self) -> np.ndarray:
+        """Move to level 0, and return what the initial state adds to the first step."""
+        model = self._model
+        self.move_to(0)
+        carried = self.carried_on(model.initial, model.initial_control)
+        if global_count(model.comm, ~np.isfinite(carried)):
+            with model.grid.naming(0):
+                self.require_finite_data()
+            raise InputError("initial_state", "makes the equation's residual NaN or infinite")
+        return carried
+
+    def require_finite_data(self) -> None:
+        """Raise if a datum that holds `t` is not finite at this level."""
+        with self.at_level():
+            self.equation.require_finite_data()
 
     def carried_change(self, jacobian: PETSc.Mat, change: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Return the change of `carried_on` for changes of w and of g, from this level's Jacobian."""

@@ -184,24 +184,14 @@ class TimeStepping:
                     return w
             if moved is not None:
                 return w
-            self._require_finite_data(self._residual.level)
+            self._residual.require_finite_data()
             return solver.forward(g).w
 
     def _from_start(self) -> np.ndarray:
         """What the initial state adds to the first step."""
         if self._carried_from_start is None:
-            self._residual.move_to(0)
-            carried = self._residual.carried_on(self._model.initial, self._model.initial_control)
-            if global_count(self._comm, ~np.isfinite(carried)):
-                with self._model.grid.naming(0):
-                    self._require_finite_data(0)
-                raise InputError("initial_state", "makes the equation's residual NaN or infinite")
-            self._carried_from_start = carried
+            self._carried_from_start = self._residual.carried_from_start()
         return self._carried_from_start
-
-    def _require_finite_data(self, level: int) -> None:
-        with self._residual.at_level():
-            self._model.levels[level].equation.require_finite_data()
 
     def _has_room(self) -> bool:
         """Whether each level can keep its factors. Raise if it cannot even keep its matrix."""

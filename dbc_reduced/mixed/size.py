@@ -1,0 +1,50 @@
+"""The memory that the saddle-point system needs, so that one which cannot fit is refused at once."""
+
+import math
+
+from ..errors import InputError
+from ..fem.memory import available_memory, slenderness_of
+from ..model.time.model import AnyModel, TimeModel
+
+BYTES_PER_UNKNOWN = {1: 1000, 2: 3000, 3: 6000}
+BYTES_PER_FILL = {1: 100, 2: 100, 3: 100}
+
+
+def require_memory(model: AnyModel) -> None:
+    """Raise an `InputError` on all ranks if the system and its factors will not fit."""
+    if not isinstance(model, TimeModel):
+        model.equation.require_memory(saddle=True)
+        return
+    needed = bytes_in_time(model)
+    available = available_memory(model.comm)
+    if needed > available:
+        raise InputError(
+            "method",
+            f"the mixed method solves for {model.grid.steps:,} steps of {model.equation.space.dim():,} "
+            f"unknowns at once, which needs about {needed / 1e9:.3g} GB of memory, and there are "
+            f"{available / 1e9:.3g} GB; take fewer steps, use a coarser mesh, or use the reduced method",
+        )
+
+
+def bytes_in_time(model: TimeModel) -> float:
+    """Estimate the peak memory. The system is that of a grid with the time as one more dimension."""
+    space = model.equation.state_space
+    dimension = space.mesh().geometric_dimension
+    nodes = space.dim() / space.block_size
+    width = max(nodes ** (1 / dimension) / slenderness_of(space), 1)
+    sides = [model.grid.steps, nodes / width ** (dimension - 1), *[width] * (dimension - 1)]
+    per_node = model.equation.space.dim() / nodes
+    fill = per_node * _fill_per_node(sides)
+    unknowns = model.grid.steps * model.equation.space.dim()
+    return unknowns * (BYTES_PER_UNKNOWN[dimension] + BYTES_PER_FILL[dimension] * fill)
+
+
+def _fill_per_node(sides: list[float]) -> float:
+    """The fill of nested dissection (George, SIAM J. Numer. Anal. 10, 1973) on a box, up to a factor.
+
+    Each box is cut across its longest side, and the nodes of the cut make a dense block of the factors.
+    """
+    longest, *others = sorted(sides, reverse=True)
+    if longest <= 1:
+        return 0.0
+    return math.prod(others) / longest + _fill_per_node([max(longest / 2, 1), *others])
