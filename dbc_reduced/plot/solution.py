@@ -12,6 +12,7 @@ from .canvas import Part, Picture, finish, legend_below, positive
 from .control import control_parts
 from .domain import draw_state, state_views
 from .readings import mark_sensors, sensors_part
+from .schedules import Schedule, schedules_part
 from .state_bounds import mark_active_nodes, state_bounds_part
 
 _TITLE_HEIGHT = 0.3
@@ -60,6 +61,10 @@ def _actuator_parts(solution: Solution) -> list[Part]:
     actuators = details_of(solution).control.actuators
     if actuators is None or solution.amplitudes is None:
         return []
+    if solution.times is not None:
+        names = [f"Actuator {name}" for name in actuators.names]
+        schedules = list(map(Schedule, names, solution.amplitudes.T, actuators.lower.T, actuators.upper.T))
+        return [schedules_part(solution.times, schedules, "amplitude $a$")]
     rows = list(map(Amplitude, actuators.names, solution.amplitudes, actuators.lower, actuators.upper))
     return [amplitudes_part(rows, "Actuators", "amplitude $a$")]
 
