@@ -122,6 +122,7 @@ def test_each_spelling_of_the_times(read, stamp):
         "t (°C),time,A\n" + rows("{w},{t},{v}"),
         "t A B\n" + rows("  {t:8.1f}   {v}  {w}"),
         "Date Time A B\n" + rows("{d:%m/%d/%Y %I:%M:%S %p} {v} {w}"),
+        "Time (s)   A 1 (C)   B 1 (C)\n" + rows("{t}   {v}   {w}"),
         "stamp A B\n" + rows("{d} {v} {w}"),
         "| time | A |\n|---|---|\n" + rows("| {d} | {v} |"),
         ("sep=;\nMeßreihe;;\nDatum;Uhrzeit;A [°C]\n" + rows("{d:%d.%m.%Y;%H:%M};{v}", ",")).encode("cp1252"),
@@ -243,6 +244,7 @@ def test_a_gap_in_the_night_of_the_change_may_be_declared_real(read):
         (column([0, 1, 2], "Time (ticks)"), "unit .* is unknown; give time_format"),
         (column([0, 1, 2, 3, 0.5, 1.5]), "row 6: the time goes back from '3' to '0.5'"),
         (column(["2.02305E+11"] * 3), "row 3: a spreadsheet has rounded its time"),
+        ("Date;Time;A\n3.5.23;0.25;1\n3.5.23;0.5;2\n", "parts of a day; give time_format s or excel"),
         (column([7] * 3), "all rows have the time"),
         (column([202305032330, 202305040000, 202305040090]), "row 4: .* time_format"),
         (column([270320252330, 280320250000]), "no known kind of date; give time_format"),
@@ -338,7 +340,14 @@ def test_the_names_of_columns(read):
         log.at({"T20": 0, "#4": 1})
 
 
+def test_a_unit_above_the_names_and_hours_beside_the_date(read):
+    with pytest.warns(UserWarning, match="converted to seconds"):
+        assert read("min,C\nTime,A\n0,1\n2,3\n").times.tolist() == [0, 120]
+    assert read("Date,Hour,A\n2023-05-03,23,1\n2023-05-04,1,3\n").times.tolist() == [0, 7200]
+
+
 def test_the_time_column_can_be_chosen(read):
+    assert read("Date,Time,A\n" + rows("2023-05-03,{t:g},{v}"), time_format="s").times.tolist() == TIMES
     content = "start,end,n,A\n" + rows("{d},{d:%F} 0{n}:00,{n},{v}")
     assert read(content, time_column="n", time_format="s").times.tolist() == list(range(1, 9))
     assert read(content, time_column="end").times[:2].tolist() == [0, 3600]

@@ -28,13 +28,13 @@ from ..tables import (
     lines_of,
     quoted,
 )
-from .labels import Label, is_unit
+from .labels import SECONDS_IN, Label, is_unit
 from .stamps import STAMP
 
 _DELIMITERS = "\t;|, "  # the later ones also stand inside cells, so an earlier one is preferred
 _SAMPLE = 200  # lines that show what the table looks like
 _HEADER_ROWS = 8  # at most
-_WITH_UNIT = re.compile(r"(?P<number>[-+]?[\d.,]*\d) ?(?P<unit>[°º]?[CFK]|°|%|m?V|deg ?[CF])")
+_WITH_UNIT = re.compile(r"(?P<number>[-+]?[\d.,]*\d) ?(?P<unit>[°º]?[CFK]|°|%(?: ?[rR][hH])?|m?V|deg ?[CF])")
 
 # The kinds of cells. A row's shape has one of these letters for each cell.
 _NUMBER = "n"
@@ -132,7 +132,7 @@ def _sheet_of(lines: list[str]) -> Sheet:
     shapes = [_shape_of(line, delimiter) for line in sample]
     usual = _usual_shape(shapes)
     start = _first_row(lines, delimiter, usual)
-    above = [labels_in(line, delimiter) for line in lines[:start]]
+    above = [_labels_in(line, delimiter, len(usual)) for line in lines[:start]]
     labels = _labels(above, usual, is_spaced)
 
     kept = [index for index in range(start, len(lines)) if _may_be_a_row(lines[index], delimiter, usual)]
@@ -273,6 +273,12 @@ def _may_be_a_row(line: str, delimiter: str, usual: str) -> bool:
 # The header
 
 
+def _labels_in(line: str, delimiter: str, count: int) -> list[str]:
+    """Where spaces part the cells, wider gaps may part labels that hold spaces themselves."""
+    by_gaps = labels_in(re.sub(r"\s{2,}", "\t", line.strip()), "\t")
+    return by_gaps if delimiter == " " and len(by_gaps) == count else labels_in(line, delimiter)
+
+
 def _header_rows(above: list[list[str]], usual: str, is_spaced: bool) -> list[list[str]]:
     """The nearest lines that are as wide as the table.
 
@@ -323,6 +329,8 @@ def _labels(above: list[list[str]], usual: str, is_spaced: bool) -> list[Label]:
         further = [cells[place] for cells in (rows[best + 1 :] if name else rows) if cells[place]]
         if not name and further and place < len(usual) and not is_unit(further[0]):
             name = further.pop(0)  # the time's name has a row of its own
+        if name and best > 0 and rows[best - 1][place] in SECONDS_IN:
+            further.append(rows[best - 1][place])  # the units stand above the names
         labels.append(Label(name, tuple(further)))
     return labels
 

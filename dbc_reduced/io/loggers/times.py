@@ -122,7 +122,9 @@ def _time_places(sheet: Sheet, column: str | None, format: TimeFormat) -> list[i
             raise TableError(f"time_column is {listed(sheet.labels, [place])}, which holds no times")
         return [place] if format.unit else _with_partners(sheet, place)
     every = range(len(sheet.labels))
-    candidates = [_with_partners(sheet, place) for place in every if _may_be_the_time(sheet, place)]
+    possible = [place for place in every if _may_be_the_time(sheet, place)]
+    named = [[place] for place in possible if sheet.holds_numbers(place) and sheet.labels[place].names_a_time]
+    candidates = named if format.unit and named else [_with_partners(sheet, place) for place in possible]
     if not candidates:
         raise TableError(
             f"no column is known to hold the time; give time_column, out of {listed(sheet.labels, every)}"
@@ -175,11 +177,13 @@ def _with_partners(sheet: Sheet, place: int) -> list[int]:
 
 
 def _holds_clock_times(sheet: Sheet, place: int) -> bool:
-    """Behind a date they may also be written as 10.30.00 or 1030."""
+    """Behind a date they may also be written as 10.30.00 or 1030, or be whole hours."""
     sample = _sample_of(sheet, place)
     if sheet.holds_stamps(place) and sample.str.match(_CLOCK_ALONE + r"($|Z| ?[-+A-Z])").mean() > 0.5:
         return True
     label = sheet.labels[place]
+    if place > 0 and plain(label.name) == "hour":
+        return sample.str.fullmatch(r"[01]?\d|2[0-4]").mean() > 0.5 and _holds_dates(sheet, place - 1)
     if place == 0 or label.names_a_date or not label.names_a_time or label.seconds_per_unit is not None:
         return False
     return sample.str.fullmatch(r"\d\d?\.\d\d\.\d\d|\d{1,6}").mean() > 0.5 and _holds_dates(sheet, place - 1)
@@ -213,7 +217,9 @@ def _text_of(sheet: Sheet, places: list[int]) -> pd.Series:
         is_written = (dates != "").to_numpy()  # some write a date only in the first row of its day
         written_last = np.maximum.accumulate(np.where(is_written, np.arange(len(dates)), 0))
         clock = columns[1]
-        if clock.str.isdecimal().all():  # numbers lose their leading zeros
+        if plain(sheet.labels[places[1]].name) == "hour" and clock.str.fullmatch(r"\d\d?").all():
+            clock = clock + ":00"
+        elif clock.str.isdecimal().all():  # numbers lose their leading zeros
             width = clock.str.len().max()
             clock = clock.str.zfill(width + width % 2)
         return dates.iloc[written_last].reset_index(drop=True) + " " + clock
@@ -257,6 +263,8 @@ def _seconds_of_numbers(
             raise TableError(
                 f"{column} may hold seconds or a spreadsheet's dates; give time_format s or excel"
             )
+        if place > 0 and _holds_dates(sheet, place - 1) and numbers.max() < 1:
+            raise TableError(f"{column} may hold seconds or parts of a day; give time_format s or excel")
         _reject_digits_of_a_clock(text, numbers, column)
         if factor * numbers.max() > _LATEST and numbers.min() >= _EPOCH:
             raise TableError(
