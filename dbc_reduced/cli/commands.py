@@ -77,7 +77,7 @@ def run(command_line: CommandLine, status_line: StatusLine) -> int:
                 outcome = _compute(problem, settings, status_line)
                 _report(outcome, settings, inputs, status_line, comm)
         except InputError as error:
-            raise InputError(settings.place_of(error.subject), error.cause) from None
+            raise InputError(settings.place_of(error.subject), settings.with_options(error.cause)) from None
     return SOLVED if outcome.success else NOT_SOLVED
 
 
@@ -271,6 +271,9 @@ def _record_of(settings: Settings) -> dict[str, object]:
     if "measurements" in options:
         options["measurements"] = os.path.abspath(os.path.expanduser(options["measurements"]))
         record["measurements_sha256"] = sha256_of(Path(options["measurements"]))
+    if settings.saved_start is not None:
+        options["initial-state"] = os.path.abspath(settings.saved_start)
+        record["initial_state_sha256"] = sha256_of(Path(settings.saved_start))
     return record
 
 

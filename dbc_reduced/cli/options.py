@@ -62,7 +62,9 @@ OPTIONS = {
     "scale": Option("FACTORS", "multiply the coordinates: 0.001 for millimetres, or 2,0.5 for each axis"),
     "target": Option("EXPR", "the state to come close to; a vector has commas, as in x*y,0"),
     "lam": Option(
-        "LAMBDA", "the weight of the control's norm, above 0; for sweep, a list such as 1,0.1,0.01"
+        "LAMBDA",
+        "the weight of the control's norm, above 0; auto chooses it from the measurements; "
+        "for sweep, a list such as 1,0.1,0.01",
     ),
     "reference": Option(
         "EXPR", "what lambda pulls the control towards (default: 0); or fixed, for the fixed values"
@@ -83,7 +85,29 @@ OPTIONS = {
     "supg": Option(None, "stabilise the advection by streamline diffusion"),
     "viscosity": Option("NU", "of a flow (default: 1)"),
     "objective": Option("NAME", "dissipation, vorticity or drag, in place of a target"),
-    "measurements": Option("FILE", "a CSV file of sensors, with the columns x, y, (z,) value, (weight)"),
+    "measurements": Option(
+        "FILE",
+        "a CSV file with the columns (t,) x, (y, z,) value, (weight); or with --sensor, a logger's file",
+    ),
+    "sensor": Option(
+        "COLUMN=X,Y",
+        "a column of the logger's file and its position, such as T2=0.05,0.1; repeatable",
+        repeatable=True,
+    ),
+    "time-column": Option("COLUMN", "of the logger's file: a header, a part of one, or a number such as #2"),
+    "time-format": Option(
+        "FORMAT", "of that column, such as %d/%m/%y %H:%M; for numbers ms, s, min, h, d or excel"
+    ),
+    "noise": Option("SIGMA", "the standard deviation of a reading, for --lam auto and for error bars"),
+    "end-time": Option(
+        "T", "makes the problem depend on the time t, from 0 to T (default: a logger's last row)"
+    ),
+    "steps": Option("N", "the number of time steps (default: T over a logger's median spacing)"),
+    "scheme": Option("NAME", "euler (default) or crank-nicolson"),
+    "initial-state": Option("EXPR", "the state at t = 0 (default: 0); or the file of a saved solution"),
+    "capacity": Option("EXPR", "the factor of du/dt, such as density times specific heat (default: 1)"),
+    "final-target": Option("EXPR", "the state to come close to at the end"),
+    "smoothing": Option("T", "a time that weighs the control's rate of change (default: 0)"),
     "direction": Option("VECTOR", "control one amplitude per node, along this vector, or normal or tangent"),
     "zero-net-flux": Option(None, "the control of a flow blows in as much as it sucks out"),
     "control-on": Option(
@@ -173,7 +197,8 @@ def _parser() -> _Parser:
 
 def _add_option(parser: argparse.ArgumentParser, name: str, option: Option) -> None:
     """An option that is not given gets no default, so that the problem file's value holds."""
-    common: dict[str, Any] = {"dest": name, "default": argparse.SUPPRESS, "help": option.help}
+    text = option.help.replace("%", "%%")  # argparse fills in fields
+    common: dict[str, Any] = {"dest": name, "default": argparse.SUPPRESS, "help": text}
     if option.is_switch:
         parser.add_argument(f"--{name}", action="store_true", **common)
     else:

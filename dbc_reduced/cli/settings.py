@@ -3,22 +3,27 @@
 import os
 import re
 import tomllib
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import h5py
 from mpi4py import MPI
 
 from ..errors import InputError, require_choice, suggestion
 from ..fem.checks import positive_number, whole_number
 from ..fem.parallel import on_root
 from ..fem.tags import names_of
-from ..io.expressions import parse_expression, parse_list
+from ..io.expressions import ColumnOfLog, holds_reading, parse_expression, parse_list
+from ..io.loggers.log import Log, read_log
 from ..io.meshes.reading import read_mesh
+from ..io.saved.checkpoint import load
 from ..io.text import plain_text, read_bytes
 from ..model.control import NAMED_DIRECTIONS
 from ..model.equations.choice import EQUATIONS
 from ..model.reference import FIXED
+from ..model.time.grid import Time
 from ..problem import Problem
 from .options import BY_REGION, OPTIONS, CommandLine
 
@@ -34,13 +39,26 @@ _OF_PROBLEM = (
     "control-on",
     "supg",
     "zero-net-flux",
-    "measurements",
+    "noise",
 )
+_OF_LOG = ("time-column", "time-format")
+_OF_TIME = ("end-time", "steps", "scheme", "smoothing")
+_DATA_OF_TIME = ("initial-state", "capacity", "final-target")
 _OF_SOLVE = ("method", "optimizer", "tol", "max-iterations", "max-dofs", "uniform")
-_IN_A_FORMULA = re.compile(r"[<>≤≥=*^(]|(?i:field):")  # and in no list of tags
+_IN_A_FORMULA = re.compile(r"[<>≤≥=*^(]|(?i:field|reading):")  # and in no list of tags
 _FORMULAS = ("EXPR", "VECTOR", "WHERE")  # the kinds of options that need the mesh
-_INSTEAD_OF_TARGET = ("objective", "measurements", "state-lower", "state-upper")
-_OPTION_OF_KEYWORD = {"tags": "mesh-tags", "actuators": "actuator"}  # where the two have different names
+_INSTEAD_OF_TARGET = ("objective", "measurements", "state-lower", "state-upper", "final-target")
+_OPTION_OF_KEYWORD = {  # where the two have different names
+    "tags": "mesh-tags",
+    "actuators": "actuator",
+    "sensors": "sensor",
+    "end": "end-time",
+    "time": "end-time",
+}
+_KEYWORD_OF_OPTION = {"actuator": "actuators", "end-time": "end"}
+_KEYWORD_OF_LOG = re.compile(r"\btime_(column|format)\b")
+_FILE_NAME = re.compile(r"[^:]*[^\W\d]\w*\.[^\W\d]\w*|.*\.(h5|hdf5)", re.IGNORECASE)  # and no formula
+_AUTO = "auto"
 _WORDS = {"reference": (FIXED,), "direction": NAMED_DIRECTIONS}  # which may stand in place of a formula
 _BY_PART = {  # the options that pair tags with a formula, each with an example
     "fixed": "left,top=0.1*y",
@@ -63,6 +81,7 @@ class Settings:
 
     def __init__(self, command_line: CommandLine, comm: MPI.Comm) -> None:
         self._command_line = command_line
+        self._comm = comm
         self.command = command_line.command
         file = command_line.file
         from_file = {} if file is None else on_root(comm, lambda: read_problem_file(Path(file)))
@@ -83,20 +102,25 @@ class Settings:
         if name not in OPTIONS:
             return subject
         if name in self.values and name not in self._command_line.options:
-            return f"{self._command_line.file}: {name}"
+            return f"{self._command_line.file}: {_KEY_OF_OPTION.get(name, name)}"
         return f"--{name}"
+
+    def with_options(self, cause: str) -> str:
+        """The text with options in place of the keywords of `read_log`."""
+        return _KEYWORD_OF_LOG.sub(r"--time-\1", cause)
 
     def reworded(self, warning: str) -> str:
         """A warning of the library, with options in place of its keywords."""
         subject, colon, cause = warning.partition(": ")
         if colon:
-            warning = f"{self.place_of(subject)}: {cause}"
+            warning = f"{self.place_of(subject)}: {self.with_options(cause)}"
         cure = f"--reference {FIXED}" if self._command_line.file is None else f'reference = "{FIXED}"'
         return warning.replace(f'reference="{FIXED}"', cure)
 
     def check(self) -> None:
         """Check all that needs no mesh, which may take long to build."""
-        needs_target = self.values.keys().isdisjoint(_INSTEAD_OF_TARGET)
+        aims = self.values.keys() & _INSTEAD_OF_TARGET
+        needs_target = not aims or (aims == {"measurements"} and self._log_gives_data_only())
         for name in ("mesh", "target", "lam") if needs_target else ("mesh", "lam"):
             if name not in self.values:
                 raise InputError(name, "is required, as an option or in a problem file")
@@ -109,10 +133,54 @@ class Settings:
         self.lams()
         self._scale()
         self.solve_options()
+        self._check_log_and_time()
 
-    def lams(self) -> list[float]:
-        """The values of λ: several for a sweep, and otherwise one."""
+    def _check_log_and_time(self) -> None:
+        _positions_as_text(self.values.get("sensor", []))
+        for name in ("sensor", *_OF_LOG):
+            if name in self.values and "measurements" not in self.values:
+                raise InputError(name, "needs a logger's file; give it as --measurements")
+            if name in self.values and not self._has_log():
+                raise InputError(name, "is for a logger's file; name its columns with --sensor COLUMN=X,Y")
+        for name in (*_OF_TIME, *_DATA_OF_TIME):
+            if name in self.values and not self._has_time():
+                raise InputError(name, "is for a problem in time, and this one is steady; set --end-time")
+        self._keywords(_OF_TIME)
+
+    def _has_time(self) -> bool:
+        return "end-time" in self.values or "sensor" in self.values
+
+    def _has_log(self) -> bool:
+        return "sensor" in self.values or self._log_gives_data_only()
+
+    def _log_gives_data_only(self) -> bool:
+        """Whether formulas read columns of the measurements, and none is fitted."""
+        formulas = (str(self.values[name]) for name in self._formulas())
+        is_read = "measurements" in self.values and any(map(holds_reading, formulas))
+        return is_read and "sensor" not in self.values
+
+    def _formulas(self) -> list[str]:
+        return [name for name in self.values if name in _BY_PART or OPTIONS[name].metavar in _FORMULAS]
+
+    @cached_property
+    def _log(self) -> Log | None:
+        if not self._has_log():
+            return None
+        return on_root(self._comm, lambda: read_log(self.values["measurements"], **self._keywords(_OF_LOG)))
+
+    @cached_property
+    def saved_start(self) -> str | None:
+        """The path of the saved solution that is the initial state, if that is no formula."""
+        path = os.path.expanduser(self.values.get("initial-state", "").strip())
+        return path if _names_a_solution(path, Path(path)) else None
+
+    def lams(self) -> list[Any]:
+        """The values of λ: several for a sweep, and otherwise one, which may be "auto"."""
         text = self.values["lam"].strip().strip("[]")
+        if text.lower() == _AUTO:
+            if self.command == "sweep":
+                raise InputError("lam", "sweep takes a list of numbers; auto is for solve")
+            return [_AUTO]
         if self.command == "sweep":
             entries = _listed_numbers("lam", text)
         elif "," in text and not re.fullmatch(r"\d+,\d+", text):
@@ -135,8 +203,14 @@ class Settings:
 
     def problem_on(self, mesh: fd.MeshGeometry) -> Problem:
         """The problem, with the first value of λ."""
-        formulas = [name for name in self.values if name in _BY_PART or OPTIONS[name].metavar in _FORMULAS]
-        data = {_as_keyword(name): self._datum(name, mesh) for name in formulas}
+        data = {_as_keyword(name): self._datum(name, mesh) for name in self._formulas()}
+        if self._has_time():
+            of_time = {key: data.pop(key) for key in map(_as_keyword, _DATA_OF_TIME) if key in data}
+            data["time"] = Time(**self._keywords(_OF_TIME), **of_time)
+        if self._log is None:
+            data["measurements"] = self.values.get("measurements")
+        elif "sensor" in self.values:
+            data["measurements"] = self._log.at(_positions(self.values["sensor"], mesh))
         return Problem(mesh, lam=self.lams()[0], **self._keywords(_OF_PROBLEM), **data)
 
     def _scale(self) -> float | tuple[float, ...]:
@@ -159,27 +233,30 @@ class Settings:
         """The value of an option that holds formulas, as `Problem` takes it."""
         text = self.values[name]
         vector = EQUATIONS[self._equation()].has_vector_state or OPTIONS[name].metavar == "VECTOR"
+        readings = None if self._log is None else self._log.__getitem__
         if isinstance(text, list):
-            return _data_by_part(name, text, mesh, vector)
+            return _data_by_part(name, text, mesh, vector, readings)
         if name == "reaction":
-            return lambda u: parse_expression(name, text, mesh, state=u)
+            return lambda u: parse_expression(name, text, mesh, state=u, readings=readings)
         if name == "observe":
-            return _observed_part(text.strip(), mesh)
+            return _observed_part(text.strip(), mesh, readings)
+        if name == "initial-state" and self.saved_start is not None:
+            return load(self.saved_start, comm=mesh.comm)
         if name in ("lower", "upper") and "actuator" in self.values:
             count = len(self.values["actuator"])
             expected = "one number" if count == 1 else f"one number, or one for each of the {count} actuators"
-            return parse_list(name, text, mesh, (1, count), expected)
+            return parse_list(name, text, mesh, (1, count), expected, readings)
         word = text.strip().lower()
         if word in _WORDS.get(name, ()):
             return word
         hint = suggestion(word, _WORDS.get(name, ()))
         if hint and word.isalpha():
             raise InputError(name, f"unknown name {text.strip()!r}{hint}")
-        return parse_expression(name, text, mesh, vector)
+        return parse_expression(name, text, mesh, vector and name != "capacity", readings=readings)
 
 
 def _as_keyword(name: str) -> str:
-    return "actuators" if name == "actuator" else name.replace("-", "_")
+    return _KEYWORD_OF_OPTION.get(name, name.replace("-", "_"))
 
 
 def _converted(name: str, text: Any) -> object:
@@ -187,7 +264,7 @@ def _converted(name: str, text: Any) -> object:
     kind = OPTIONS[name].metavar
     if kind in ("NAME", "NORM"):
         return text.strip().lower()
-    if kind in ("EPS", "TOL", "NU"):
+    if kind in ("EPS", "TOL", "NU", "SIGMA", "T"):
         return _number(name, text)
     if kind in ("N", "P"):
         number = _number(name, text)
@@ -221,7 +298,8 @@ def _names_a_region(entry: str) -> bool:
     before, equals, after = entry.partition("=")
     is_comparison = before.endswith(("<", ">", "!")) or after.startswith("=")
     is_in_brackets = before.count("(") > before.count(")")
-    return bool(equals) and not (is_comparison or is_in_brackets or "field:" in before.lower())
+    is_in_a_name = "field:" in before.lower() or holds_reading(before)
+    return bool(equals) and not (is_comparison or is_in_brackets or is_in_a_name)
 
 
 def _pairs(name: str, entries: list[str]) -> list[tuple[str, str]]:
@@ -241,21 +319,53 @@ def _pairs(name: str, entries: list[str]) -> list[tuple[str, str]]:
     return pairs
 
 
-def _data_by_part(name: str, entries: list[str], mesh: fd.MeshGeometry, vector: bool) -> object:
+def _data_by_part(
+    name: str, entries: list[str], mesh: fd.MeshGeometry, vector: bool, readings: ColumnOfLog | None
+) -> object:
     pairs = _pairs(name, entries)
     if name == "actuator":
-        return [(tags, parse_expression(name, shape, mesh, vector, normal=True)) for tags, shape in pairs]
+        return [
+            (tags, parse_expression(name, shape, mesh, vector, normal=True, readings=readings))
+            for tags, shape in pairs
+        ]
     if name == "convection":
         expected = "the transfer coefficient and the ambient value"
-        return {tags: parse_list(name, formulas, mesh, (2,), expected) for tags, formulas in pairs}
-    return {tags: parse_expression(name, formula, mesh, vector) for tags, formula in pairs}
+        return {tags: parse_list(name, formulas, mesh, (2,), expected, readings) for tags, formulas in pairs}
+    return {tags: parse_expression(name, formula, mesh, vector, readings=readings) for tags, formula in pairs}
 
 
-def _observed_part(text: str, mesh: fd.MeshGeometry) -> object:
+def _positions_as_text(entries: list[str]) -> dict[str, str]:
+    """Each sensor's column and position. A column's name may hold an equals sign."""
+    positions = {}
+    for entry in entries:
+        column, _, position = (part.strip() for part in entry.rpartition("="))
+        if not (column and position):
+            raise InputError("sensor", f"expected COLUMN=X,Y, such as T2=0.05,0.1, got {entry!r}")
+        if column in positions:
+            raise InputError("sensor", f"{column!r} is given twice")
+        positions[column] = position
+    return positions
+
+
+def _positions(entries: list[str], mesh: fd.MeshGeometry) -> dict[str, Any]:
+    dimension = mesh.geometric_dimension
+    axes = ", ".join("xyz"[:dimension])
+    return {
+        column: parse_list("sensor", text, mesh, (dimension,), f"the position {axes} of {column!r}")
+        for column, text in _positions_as_text(entries).items()
+    }
+
+
+def _names_a_solution(text: str, path: Path) -> bool:
+    """Whether an initial state is a file. One that happens to be called x or 0 hides no formula."""
+    return _FILE_NAME.fullmatch(text.strip()) is not None or (os.path.isfile(path) and h5py.is_hdf5(path))
+
+
+def _observed_part(text: str, mesh: fd.MeshGeometry, readings: ColumnOfLog | None) -> object:
     """Either tags of cells, or a condition."""
     if text in names_of(mesh)["cell"] or not _IN_A_FORMULA.search(text):
         return text
-    condition = parse_expression("observe", text, mesh)
+    condition = parse_expression("observe", text, mesh, readings=readings)
     if isinstance(condition, float):
         raise InputError("observe", "the condition must depend on the position")
     return condition
@@ -274,7 +384,10 @@ _MAY_BE_LISTS = (
     "upper",
     "advection",
     "direction",
+    "initial-state",
+    "final-target",
 )
+_KEY_OF_OPTION = {"sensor": "sensors"}  # a file may have either
 # Keys that slip into a table above them. Regions and heated walls may well be called "source" or "target".
 _NO_TAGS = ("mesh", "lam", *(name for name in OPTIONS if "-" in name))
 _NO_FIXED_TAGS = (*_NO_TAGS, "target", "source")
@@ -290,11 +403,12 @@ def read_problem_file(path: Path) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for key, value in _parse(path).items():
         name = key.strip().lower().replace("_", "-")
+        name = next((option for option, alias in _KEY_OF_OPTION.items() if alias == name), name)
         if name not in OPTIONS:
             raise InputError(str(path), f"unknown key {key!r}{suggestion(name, OPTIONS)}")
         if name in entries:
             raise InputError(str(path), f"the key {name!r} is given twice")
-        entries[name] = _as_option(f"{path}: {name}", name, value)
+        entries[name] = _as_option(f"{path}: {_KEY_OF_OPTION.get(name, name)}", name, value)
 
     folder = path.parent
     if "mesh" in entries and not _BUILT_IN_MESH.fullmatch(entries["mesh"]):
@@ -303,6 +417,10 @@ def read_problem_file(path: Path) -> dict[str, Any]:
         entries["mesh-tags"] = [_located(folder, text, any_case=True) for text in entries["mesh-tags"]]
     if "measurements" in entries:
         entries["measurements"] = _located(folder, entries["measurements"], any_case=True)
+    if "initial-state" in entries:
+        saved = _located(folder, entries["initial-state"], any_case=True)
+        if _names_a_solution(entries["initial-state"], Path(saved)):
+            entries["initial-state"] = saved
     if "out" in entries:
         entries["out"] = _located(folder, entries["out"], any_case=False)
     return entries
@@ -352,7 +470,7 @@ def _as_option(subject: str, name: str, value: Any) -> Any:
         if not isinstance(value, bool):
             raise InputError(subject, f"expected true or false, got {value!r}")
         return value
-    if name in _BY_PART and isinstance(value, dict):
+    if (name in _BY_PART or name == "sensor") and isinstance(value, dict):
         return _entries_of_table(subject, name, value)
     if option.metavar == BY_REGION:
         texts = _as_texts(subject, value)
@@ -368,7 +486,8 @@ def _entries_of_table(subject: str, name: str, table: dict[str, Any]) -> list[st
     no_tags = _NO_FIXED_TAGS if name == "fixed" else _NO_TAGS
     for key in table:
         if key.lower().replace("_", "-") in no_tags:
-            raise InputError(subject, f"holds the key {key!r}; put the [{name}] table last in the file")
+            title = _KEY_OF_OPTION.get(name, name)
+            raise InputError(subject, f"holds the key {key!r}; put the [{title}] table last in the file")
     if not table and OPTIONS[name].metavar == BY_REGION:
         raise InputError(subject, "names no region")
     return [f"{tags}={', '.join(_as_texts(subject, datum))}" for tags, datum in table.items()]

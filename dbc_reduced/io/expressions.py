@@ -2,7 +2,7 @@
 
 `_Syntax` cuts the text into tokens and has Python's parser arrange them in a tree. The parser sees operators
 and placeholders only, never the user's names. `_Translator` then turns the tree into a datum: a float where
-the formula does not depend on the position, and a UFL expression elsewhere.
+the formula depends on neither position nor time, and a UFL expression elsewhere.
 """
 
 import ast
@@ -20,6 +20,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..errors import InputError, suggestion
+from ..fem.clock import t
 from ..fem.data import Datum, shape_of, with_shape
 from ..fem.workarounds import Parameter
 from .meshes.reading import read_field
@@ -29,6 +30,8 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 MAX_POWER = 1000
 
+ColumnOfLog = Callable[[str], Expr]  # from a column's name to its readings, as a function of t
+
 
 def parse_expression(
     subject: str,
@@ -37,8 +40,9 @@ def parse_expression(
     vector: bool = False,
     state: Expr | None = None,
     normal: bool = False,
+    readings: ColumnOfLog | None = None,
 ) -> Datum:
-    """Translate a formula in x, y, z, r, theta and the mesh file's fields.
+    """Translate a formula in x, y, z, r, theta, t, the mesh file's fields and a logger's readings.
 
     Args:
         subject: the option that the formula belongs to, for messages.
@@ -47,20 +51,21 @@ def parse_expression(
         vector: whether commas may part the components of a vector.
         state: what the name u stands for, if the formula may hold it.
         normal: whether it may hold nx, ny and nz, the components of the normal into the domain.
+        readings: what reading:COLUMN stands for, if there is a logger's file.
 
     Raises:
         InputError: with the place of the mistake.
     """
     prefix, _, name = text.strip().partition(":")
-    if prefix.lower() == "field":  # on its own, a field's name may hold any character
+    if prefix.lower() in ("field", "reading"):  # on its own, such a name may hold any character
         try:
-            return _field(subject, mesh, name.strip())
+            return _named_data(subject, text.strip(), mesh, readings)
         except InputError:
             may_be_a_formula = any(sign in name for sign in "+-*/^<>,")
             if not may_be_a_formula:
                 raise
     syntax = _Syntax(subject, text)
-    translator = _Translator(syntax, mesh, state, normal)
+    translator = _Translator(syntax, mesh, state, normal, readings)
     if vector and isinstance(syntax.tree, ast.Tuple):
         return translator.vector(syntax.tree)
     value = translator.number(syntax.tree, depth=0)
@@ -70,12 +75,17 @@ def parse_expression(
 
 
 def parse_list(
-    subject: str, text: str, mesh: fd.MeshGeometry, lengths: Collection[int], expected: str
+    subject: str,
+    text: str,
+    mesh: fd.MeshGeometry,
+    lengths: Collection[int],
+    expected: str,
+    readings: ColumnOfLog | None = None,
 ) -> tuple[Datum, ...]:
     """Translate formulas between commas, which are not the components of a vector.
 
     Args:
-        subject, text, mesh: as in `parse_expression`.
+        subject, text, mesh, readings: as in `parse_expression`.
         lengths: how many there may be.
         expected: what they stand for, for the message about another number of them.
     """
@@ -85,15 +95,29 @@ def parse_list(
         syntax.reject_decimal_comma(syntax.tree, f", or give just {expected}")
     if len(entries) not in lengths:
         raise InputError(subject, f"expected {expected}, got {len(entries)} value(s) in {text.strip()!r}")
-    translator = _Translator(syntax, mesh, state=None, normal=False)
+    translator = _Translator(syntax, mesh, state=None, normal=False, readings=readings)
     return tuple(translator.number(entry, depth=0) for entry in entries)
 
 
-def _field(subject: str, mesh: fd.MeshGeometry, name: str) -> fd.Function:
+def holds_reading(text: str) -> bool:
+    """Whether a formula names a column of a logger's file."""
+    return any(token[0].lower().startswith("reading:") for token in _TOKEN.finditer(text))
+
+
+def _named_data(subject: str, word: str, mesh: fd.MeshGeometry, readings: ColumnOfLog | None) -> Expr:
+    """What field:NAME or reading:COLUMN stands for."""
+    prefix, _, name = word.partition(":")
+    name = name.strip()
     quotes = "\"'“”„"
     is_quoted = len(name) > 1 and name[0] in quotes and name[-1] in quotes
+    if is_quoted:
+        name = name[1:-1]
     try:
-        return read_field(mesh, name[1:-1] if is_quoted else name)
+        if prefix.lower() == "field":
+            return read_field(mesh, name)
+        if readings is None:
+            raise InputError(subject, f"{word} needs a logger's file; give it as measurements")
+        return readings(name)
     except InputError as error:
         raise InputError(subject, error.cause) from None
 
@@ -104,7 +128,8 @@ def _field(subject: str, mesh: fd.MeshGeometry, name: str) -> fd.Function:
 _PASTED_SIGNS = str.maketrans("−–—‐‑×·⋅∗÷[]{}", "-----****/()()")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>(?i:field):(?:\"[^\"]*\"|'[^']*'|[“„][^“”]*[“”]|[^\W²³]+)|[A-Za-z_][A-Za-z_0-9]*|[πθ∞])"
+    r"|(?P<name>(?i:field|reading):(?:\"[^\"]*\"|'[^']*'|[“„][^“”]*[“”]|#?[^\W²³]+)"
+    r"|[A-Za-z_][A-Za-z_0-9]*|[πθ∞])"
     r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),<>&|≤≥²³])"
     r"|(?P<other>[^\s\u200b\ufeff])"
 )
@@ -159,7 +184,7 @@ class _Syntax:
     def word(self, node: ast.expr) -> str:
         """The number or name that a placeholder stands for."""
         token = self._token_at(node.col_offset)
-        if ":" in token[0]:  # a field's name is as typed
+        if ":" in token[0]:  # the name of a field or a column is as typed
             return self._text[token.start() : token.end()]
         return _LETTERS.get(token[0], token[0])
 
@@ -323,12 +348,20 @@ _NORMAL = ("nx", "ny", "nz")
 class _Translator:
     """Walks the tree. `depth` is how deep a node will lie in the UFL expression."""
 
-    def __init__(self, syntax: _Syntax, mesh: fd.MeshGeometry, state: Expr | None, normal: bool) -> None:
+    def __init__(
+        self,
+        syntax: _Syntax,
+        mesh: fd.MeshGeometry,
+        state: Expr | None,
+        normal: bool,
+        readings: ColumnOfLog | None,
+    ) -> None:
+        self._readings = readings
         self._syntax = syntax
         self._mesh = mesh
         self._has_vector_field = False
         position = ufl.SpatialCoordinate(mesh)
-        self._names = dict(zip("xyz", position, strict=False)) | CONSTANTS
+        self._names = dict(zip("xyz", position, strict=False)) | CONSTANTS | {"t": t}
         if state is not None:
             self._names["u"] = state
         if normal:
@@ -410,11 +443,13 @@ class _Translator:
             if math.isinf(float(word)):
                 raise OverflowError
             return float(word)
-        if name.startswith("field:"):
-            field = _field(self._syntax.subject, self._mesh, word.partition(":")[2])
-            if field.ufl_shape:
+        if ":" in name:
+            data = _named_data(self._syntax.subject, word, self._mesh, self._readings)
+            if data.ufl_shape:
                 self._has_vector_field = True
-            return field
+            return data
+        if word == "T":  # other names may have any case, but this one is often a temperature or the end time
+            raise self._syntax.error(node, "unknown name 'T'; the time is t")
         if name == "nan":
             return math.nan
         if name not in self._names:
@@ -431,7 +466,7 @@ class _Translator:
             return f"{name} does not exist on a {self._mesh.geometric_dimension}D mesh"
         if name in FUNCTIONS:
             return f"a function needs brackets; write {name}(...)"
-        if set(name) <= set("xyz"):
+        if set(name) <= set("xyzt"):
             return f"unknown name {word!r}; write {'*'.join(name)}"
         return f"unknown name {word!r}{suggestion(name, [*self._names, *FUNCTIONS])}"
 
