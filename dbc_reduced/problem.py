@@ -29,7 +29,7 @@ from .model.model import Model, build
 from .model.objectives.own import OwnObjective
 from .model.reference import FIXED
 from .model.time.building import build_in_time
-from .model.time.grid import Grid, Time
+from .model.time.grid import Grid, Time, with_logged_defaults
 from .model.time.model import TimeModel
 from .solution import Solution
 
@@ -209,6 +209,9 @@ class Problem:
         self._normalise("observe", self._observed_part)
         self._normalise("time", self._time)
         self._normalise("measurements", self._sensors)
+        logged_times = getattr(self.measurements, "logged_times", None)
+        if self.time is not None and logged_times is not None:
+            self._set("time", with_logged_defaults(self.time, logged_times))
 
     def _check_times(self) -> None:
         """Raise if a keyword holds `t` where it cannot, or holds readings that do not cover its levels."""
@@ -287,7 +290,7 @@ class Problem:
 
     def _sensors(self, name: str, value: Any) -> Sensors:
         dimension = self.mesh.geometric_dimension
-        return on_root(self.mesh.comm, lambda: read_sensors(value, dimension))
+        return on_root(self.mesh.comm, lambda: read_sensors(value, dimension, timed=self.time is not None))
 
 
 def _first_and_last_time(keyword: str, grid: Grid) -> np.ndarray:

@@ -338,6 +338,7 @@ class Solution:
             figures["state_violation"] = details.state_bounds.violation
         if details.readings is not None:
             figures["misfit"] = details.readings.misfit
+            figures["missing_readings"] = details.readings.sensors.missing
         if details.levels is not None:
             figures["end_time"] = float(details.levels.times[-1])
             figures["time_steps"] = len(details.levels.times) - 1

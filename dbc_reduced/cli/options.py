@@ -105,7 +105,11 @@ OPTIONS = {
     "steps": Option("N", "the number of time steps (default: T over a logger's median spacing)"),
     "scheme": Option("NAME", "euler (default) or crank-nicolson"),
     "initial-state": Option("EXPR", "the state at t = 0 (default: 0); or the file of a saved solution"),
-    "capacity": Option("EXPR", "the factor of du/dt, such as density times specific heat (default: 1)"),
+    "capacity": Option(
+        BY_REGION,
+        "the factor of du/dt, such as density times specific heat (default: 1); repeatable by region",
+        repeatable=True,
+    ),
     "final-target": Option("EXPR", "the state to come close to at the end"),
     "smoothing": Option("T", "a time that weighs the control's rate of change (default: 0)"),
     "direction": Option("VECTOR", "control one amplitude per node, along this vector, or normal or tangent"),

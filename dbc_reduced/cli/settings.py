@@ -23,8 +23,8 @@ from ..io.text import plain_text, read_bytes
 from ..model.control import NAMED_DIRECTIONS
 from ..model.equations.choice import EQUATIONS
 from ..model.reference import FIXED
-from ..model.time.grid import Time
-from ..problem import Problem
+from ..model.time.grid import Time, with_logged_defaults
+from ..problem import AUTO, Problem
 from .options import BY_REGION, OPTIONS, CommandLine
 
 # The options that need no mesh to be understood, by the function that takes them.
@@ -58,7 +58,6 @@ _OPTION_OF_KEYWORD = {  # where the two have different names
 _KEYWORD_OF_OPTION = {"actuator": "actuators", "end-time": "end"}
 _KEYWORD_OF_LOG = re.compile(r"\btime_(column|format)\b")
 _FILE_NAME = re.compile(r"[^:]*[^\W\d]\w*\.[^\W\d]\w*|.*\.(h5|hdf5)", re.IGNORECASE)  # and no formula
-_AUTO = "auto"
 _WORDS = {"reference": (FIXED,), "direction": NAMED_DIRECTIONS}  # which may stand in place of a formula
 _BY_PART = {  # the options that pair tags with a formula, each with an example
     "fixed": "left,top=0.1*y",
@@ -67,6 +66,7 @@ _BY_PART = {  # the options that pair tags with a formula, each with an example
     "actuator": "top,right=x",
     "source": "chip=1e6",
     "conductivity": "copper=400",
+    "capacity": "copper=3.4e6",
 }
 
 
@@ -148,7 +148,7 @@ class Settings:
         self._keywords(_OF_TIME)
 
     def _has_time(self) -> bool:
-        return "end-time" in self.values or "sensor" in self.values
+        return "end-time" in self.values or self._has_log()
 
     def _has_log(self) -> bool:
         return "sensor" in self.values or self._log_gives_data_only()
@@ -177,10 +177,10 @@ class Settings:
     def lams(self) -> list[Any]:
         """The values of λ: several for a sweep, and otherwise one, which may be "auto"."""
         text = self.values["lam"].strip().strip("[]")
-        if text.lower() == _AUTO:
+        if text.lower() == AUTO:
             if self.command == "sweep":
                 raise InputError("lam", "sweep takes a list of numbers; auto is for solve")
-            return [_AUTO]
+            return [AUTO]
         if self.command == "sweep":
             entries = _listed_numbers("lam", text)
         elif "," in text and not re.fullmatch(r"\d+,\d+", text):
@@ -211,6 +211,8 @@ class Settings:
             data["measurements"] = self.values.get("measurements")
         elif "sensor" in self.values:
             data["measurements"] = self._log.at(_positions(self.values["sensor"], mesh))
+        else:
+            data["time"] = with_logged_defaults(data["time"], self._log.times)
         return Problem(mesh, lam=self.lams()[0], **self._keywords(_OF_PROBLEM), **data)
 
     def _scale(self) -> float | tuple[float, ...]:
@@ -252,7 +254,7 @@ class Settings:
         hint = suggestion(word, _WORDS.get(name, ()))
         if hint and word.isalpha():
             raise InputError(name, f"unknown name {text.strip()!r}{hint}")
-        return parse_expression(name, text, mesh, vector and name != "capacity", readings=readings)
+        return parse_expression(name, text, mesh, vector, readings=readings)
 
 
 def _as_keyword(name: str) -> str:

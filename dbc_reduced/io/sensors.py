@@ -73,7 +73,7 @@ def _checked_again(sensors: Sensors, dimension: int, timed: bool) -> Sensors:
     if timed and sensors.times is None:
         raise TableError("the readings have no column t, which a problem in time needs")
     if not timed and sensors.times is not None:
-        raise TableError("the readings have times, but the problem is steady")
+        raise TableError("the readings have times, but the problem is steady; give it time=dbc.Time(...)")
     given = sensors.points.shape[1]
     if sensors.names is not None and given != dimension:
         raise TableError(f"the positions have {given} coordinate(s), and the mesh is {dimension}D")

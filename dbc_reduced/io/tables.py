@@ -415,8 +415,16 @@ def _time_doubts(labels: Sequence[str], records: Sequence[Record], places: Mappi
             return [Doubt(f"{column} is not converted to seconds; give all other data in its unit")]
         cells = {record[place].strip() for record in records if place < len(record)}
         if "t" not in places and len(list(filter(is_number, cells))) > 1:
+            if labels[place].strip() == "t" and _repeats_a_position(records, places):
+                cure = "give it an end time, or rename the column"
+                raise TableError(f"{column} makes the readings a history, but the problem is steady; {cure}")
             return [Doubt(f"{column} is not used, since the problem is steady; in time it needs an end time")]
     return []
+
+
+def _repeats_a_position(records: Sequence[Record], places: Mapping[str, int]) -> bool:
+    axes = [places[axis] for axis in "xyz" if axis in places]
+    return len({tuple(record[axis].strip() for axis in axes) for record in records}) < len(records)
 
 
 def _unused_weights(labels: Sequence[str], places: Mapping[str, int]) -> list[Doubt]:

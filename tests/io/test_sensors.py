@@ -400,7 +400,9 @@ def test_times_that_do_not_fit_the_problem(read):
     with pytest.raises(InputError, match=r"expected rows \(t, x, y, value\)"):
         read_sensors([[0, 0, 1]], 2, timed=True)
     with pytest.warns(UserWarning, match="'t' is not used, since the problem is steady"):
-        assert read("t,x,value\n0,0,1\n1,0,2\n", 1).times is None
+        assert read("t,x,value\n0,0,1\n1,0.5,2\n", 1).times is None
+    with pytest.raises(InputError, match="a history, but the problem is steady"):
+        read("t,x,value\n0,0,1\n1,0,2\n", 1)
     with pytest.warns(UserWarning, match="is not converted to seconds"):
         assert read("t [min],x,value\n2,0,1\n", 1, timed=True).times == 2
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -60,6 +60,14 @@ class Time:
         ):
             raise InputError("smoothing", f"must be a time of at least 0, got {smoothing!r}")
         object.__setattr__(self, "smoothing", float(smoothing))
+
+
+def with_logged_defaults(time: Time, logged_times: np.ndarray) -> Time:
+    """Return it with what it lacks: the end at a logger's last row, and steps of the rows' median spacing."""
+    end = positive_number("end_time", logged_times[-1]) if time.end is None else time.end
+    spacing = np.median(np.diff(np.unique(logged_times)))
+    steps = max(1, round(end / spacing)) if time.steps is None else time.steps
+    return replace(time, end=end, steps=steps)
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,13 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from ...errors import InputError
 from ...fem.algebra import owned_rows, times
 from ...fem.clock import TIME_ROUNDING
+from ...fem.parallel import warn_together
 from ...fem.sensors import Sensors, point_evaluation
 from ..equations.equation import Equation
 from ..objectives.measurements import Measurements
@@ -24,16 +26,16 @@ class MeasurementsInTime(Measurements):
 
     def __init__(self, sensors: Sensors, equation: Equation, grid: Grid) -> None:
         self._comm = equation.comm
-        steps = _times_of(sensors, grid) / grid.tau
+        sensors = _until_the_end(sensors, grid.end, equation.comm)
+        steps = np.clip(np.asarray(sensors.times), 0, grid.end) / grid.tau
         self.level = np.minimum(steps.astype(int), grid.steps - 1)
         self.share = np.minimum(steps - self.level, 1)
 
         points, first, position = np.unique(sensors.points, axis=0, return_index=True, return_inverse=True)
         self.position = position.ravel()
-        distinct = Sensors(
-            points, sensors.values[first], sensors.weights[first], sensors.rows[first], sensors.origin
+        self._at_positions, self._our_positions = point_evaluation(
+            equation.state_space, sensors.chosen(first)
         )
-        self._at_positions, self._our_positions = point_evaluation(equation.state_space, distinct)
         self._position_count = len(points)
         layout = Layout(equation.comm, grid.steps + 1, equation.state_size)
         self._read_by(sensors, *self._evaluation_on(layout))
@@ -65,16 +67,19 @@ class MeasurementsInTime(Measurements):
         return layout.matrix(sparse.coo_array((values, places), (len(ours), layout.total))), ours
 
 
-def _times_of(sensors: Sensors, grid: Grid) -> np.ndarray:
-    if sensors.times is None:
-        raise InputError("measurements", "have no times; in a time-dependent problem they need the column t")
-    rounding = TIME_ROUNDING * grid.end
-    outside = np.flatnonzero((sensors.times < -rounding) | (sensors.times > grid.end + rounding))
-    if len(outside):
-        origin = f"{sensors.origin}: " if sensors.origin else ""
-        raise InputError(
-            "measurements",
-            f"{origin}the reading in row {sensors.rows[outside[0]]} is at t = {sensors.times[outside[0]]:g}, "
-            f"outside the problem's times from 0 to {grid.end:g}",
-        )
-    return np.clip(sensors.times, 0, grid.end)
+def _until_the_end(sensors: Sensors, end: float, comm: MPI.Comm) -> Sensors:
+    """Return the readings up to the end time, and warn of how many are left out."""
+    assert sensors.times is not None
+    origin = f"{sensors.origin}: " if sensors.origin else ""
+    rounding = TIME_ROUNDING * end
+    first = sensors.times.argmin()
+    if sensors.times[first] < -rounding:
+        cause = f"the reading in row {sensors.rows[first]} is at t = {sensors.times[first]:g}"
+        raise InputError("measurements", f"{origin}{cause}, and the problem starts at t = 0")
+    is_late = sensors.times > end + rounding
+    if not sensors.weights[~is_late].any():
+        raise InputError("measurements", f"{origin}all readings that count come after the end time, {end:g}")
+    if is_late.any():
+        cause = f"{is_late.sum()} reading(s) after the end time, {end:g}, are left out"
+        warn_together(comm, f"measurements: {origin}{cause}", UserWarning)
+    return sensors.chosen(~is_late)
