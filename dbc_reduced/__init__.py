@@ -6,7 +6,7 @@ The names in `__all__` are the public interface; the submodules are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning
+from .errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning, NoiseWarning
 
 if TYPE_CHECKING:
     from .fem.clock import t
@@ -28,6 +28,7 @@ __all__ = [
     "InputError",
     "LinearSolveError",
     "MeshWarning",
+    "NoiseWarning",
     "Problem",
     "Solution",
     "Time",

@@ -34,6 +34,10 @@ class ConvergenceWarning(UserWarning):
     """A solve ended without having converged."""
 
 
+class NoiseWarning(UserWarning):
+    """The misfits do not look like the noise on which a choice of λ and the error bars rest."""
+
+
 class MeshWarning(UserWarning):
     """A mesh can be used, but its author should know how, or that it is too coarse."""
 

@@ -38,7 +38,20 @@ class Monitor:
         self.history: list[Iteration] = []
         self.tol = tol
         self._comm, self._max_iterations = comm, max_iterations
-        self._callback, self._interrupt = callback, interrupt
+        self._callback = callback
+        self.interrupt = interrupt
+
+    def restarted(self) -> "Monitor":
+        """Return one with the same settings and no history."""
+        return Monitor(self._comm, self.tol, self._max_iterations, self._callback, self.interrupt)
+
+    def unwatched(self, tol: float) -> "Monitor":
+        """Return one for a solve on the side, which the caller is not shown."""
+        return Monitor(self._comm, tol, self._max_iterations, None, self.interrupt)
+
+    def is_interrupted(self) -> bool:
+        """Whether Ctrl-C has reached any rank."""
+        return any(self._comm.allgather(self.interrupt.is_set()))
 
     def record(self, cost: float, residual: float, active: int, pde_solves: int) -> str | None:
         entry = Iteration(len(self.history), float(cost), float(residual), active, pde_solves)
@@ -48,8 +61,8 @@ class Monitor:
                 try:
                     self._callback(entry)
                 except KeyboardInterrupt:
-                    self._interrupt.set()
-        if any(self._comm.allgather(self._interrupt.is_set())):
+                    self.interrupt.set()
+        if self.is_interrupted():
             return INTERRUPTED
         if residual <= self.tol:
             return CONVERGED

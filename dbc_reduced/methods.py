@@ -8,18 +8,21 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .errors import ConvergenceWarning, InputError, require_choice, warn_user
+from .errors import ConvergenceWarning, InputError, NoiseWarning, require_choice, warn_user
 from .fem.checks import positive_number, whole_number
 from .fem.memory import plain_memory_errors
 from .fem.parallel import failing_together
 from .fem.progress import deferred_interrupt
 from .fem.tape import private_tape
 from .history import Iteration, Monitor
+from .inverse.method import InverseSolve, Method
 from .mixed.method import solve_mixed
+from .model.time.model import AnyModel
 from .optimize.search import OPTIMIZERS
-from .optimum import package
-from .problem import Problem, model_of, require_problem, setup_seconds
+from .optimum import Optimum, package
+from .problem import AUTO, Problem, model_of, require_problem, setup_seconds
 from .reduced.method import solve_reduced
+from .reduced.solver_choice import Options
 from .solution import Solution, details_of
 from .starting import starting_control
 
@@ -57,10 +60,11 @@ def solve(
 
     Returns:
         The `Solution`. If the tolerance was not met, or Ctrl-C ended the solve, its `converged` is False,
-        and there is a `ConvergenceWarning`.
+        and there is a `ConvergenceWarning`. A `NoiseWarning` says that its noise and errors are in doubt.
 
     Raises:
-        InputError: An argument cannot be used, or the equation has no state at the starting control.
+        InputError: An argument cannot be used, the equation has no state at the starting control, or no λ
+            meets the rule of `lam="auto"`.
         LinearSolveError: A linear system was not solved accurately.
         MemoryError: Memory ran out.
     """
@@ -77,9 +81,6 @@ def solve(
             "solver_parameters", f"expected a mapping of PETSc options, got {solver_parameters!r}"
         )
 
-    if isinstance(problem.lam, str) or problem.noise is not None:
-        raise InputError("lam", "its choice and the error bars are not available yet")
-
     comm = problem.mesh.comm
     options = dict(solver_parameters or {})
     with (
@@ -91,18 +92,25 @@ def solve(
         model = model_of(problem)
         monitor = Monitor(comm, tol, max_iterations, callback, interrupt)
         start = starting_control(model, initial)
-        if method == "mixed":
-            optimum = solve_mixed(model, monitor, start, initial is not None, options)
+        lent = details_of(initial).factorisations if isinstance(initial, Solution) else ()
+        optimise = _method(method, optimizer, start, initial is not None, options)
+        doubts: list[str] = []
+        if problem.lam == AUTO or problem.noise is not None:
+            solution, doubts = InverseSolve(
+                model, problem.measurements, problem.noise, optimise, monitor, start, options, lent
+            ).solve(chooses=problem.lam == AUTO)
         else:
-            lent = details_of(initial).factorisations if isinstance(initial, Solution) else ()
-            optimum = solve_reduced(model, monitor, start, options, optimizer, lent)
-        solution = package(model, optimum, monitor.history)
+            solution = package(model, optimise(model, monitor, None, lent), monitor.history)
     unknowns = model.equation.space.dim()
-    del model, optimum
+    del model
     if unknowns > COLLECTION_THRESHOLD:
         gc.collect()
     PETSc.garbage_cleanup(comm)
 
+    if doubts:
+        subject = "the noise" if solution.amplitudes is None else "the noise and the error bars"
+        with failing_together(comm):
+            warn_user(f"do not trust {subject}: {'; '.join(doubts)}", NoiseWarning)
     if not solution.converged:
         with failing_together(comm):  # each rank warns, but not each need have made that an error
             warn_user(
@@ -111,3 +119,16 @@ def solve(
                 ConvergenceWarning,
             )
     return replace(solution, seconds=time.perf_counter() - started + setup_seconds(problem))
+
+
+def _method(method: str, optimizer: str, start: np.ndarray, is_given: bool, options: Options) -> Method:
+    """The mixed method takes no start from the reduced one's trials, so that it stays a check of them."""
+
+    def optimise(
+        model: AnyModel, monitor: Monitor, near: np.ndarray | None, lent: tuple[object, ...]
+    ) -> Optimum:
+        if method == "mixed":
+            return solve_mixed(model, monitor, start, is_given, options)
+        return solve_reduced(model, monitor, start if near is None else near, options, optimizer, lent)
+
+    return optimise

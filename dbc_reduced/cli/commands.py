@@ -212,7 +212,9 @@ def _without_control(problem: Problem, solution: Solution) -> Solution | None:
         with warnings.catch_warnings():
             for category in (ConvergenceWarning, MeshWarning):
                 warnings.simplefilter("ignore", category)
-            uncontrolled = solve(replace(problem, lower=0, upper=0), initial=solution)
+            uncontrolled = solve(
+                replace(problem, lam=solution.lam, noise=None, lower=0, upper=0), initial=solution
+            )
         if uncontrolled.converged:
             return uncontrolled
         cause = uncontrolled.message

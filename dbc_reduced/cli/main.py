@@ -16,6 +16,7 @@ from ..errors import (
     InputError,
     LinearSolveError,
     MeshWarning,
+    NoiseWarning,
     is_out_of_memory,
     printable,
 )
@@ -67,7 +68,7 @@ def _run(arguments: Sequence[str]) -> int:
         from .commands import run
 
         with warnings.catch_warnings(), status_line.watching_compilers():
-            for category in (ConvergenceWarning, MeshWarning):
+            for category in (ConvergenceWarning, MeshWarning, NoiseWarning):
                 warnings.simplefilter("always", category)
             warnings.filterwarnings("ignore", module="loopy")  # harmless overflows, on hexahedra
             warnings.showwarning = lambda message, *_: _report("warning", str(message))

@@ -14,6 +14,7 @@ import pyadjoint
 from pyadjoint import AdjFloat, Block
 from pyadjoint.block_variable import BlockVariable
 
+from ..errors import InputError
 from ..fem.algebra import flat, function_of
 from ..fem.tape import private_tape
 from ..fem.workarounds.taping import InMemoryFunctional
@@ -21,7 +22,7 @@ from ..model.control import Control, FieldControl
 from ..model.equations.residual import Residual
 from ..model.terms import Shifted, Sum, Term
 from ..model.time.model import AnyModel, TimeModel
-from ..problem import Problem, model_of, require_problem
+from ..problem import AUTO, Problem, model_of, require_problem
 from .blocks import LinearBlock, StateBlock, TermBlock, Vector, Vectors, record
 from .solver_choice import Options
 from .state import State, StateSolver, SteadyState
@@ -43,6 +44,8 @@ def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
         problem: A `Problem`.
     """
     require_problem(problem)
+    if problem.lam == AUTO:
+        raise InputError("lam", "a functional needs a number; solve the problem, and take its solution's lam")
     if pyadjoint.get_working_tape() is None:  # pyadjoint's optimisers reset it, whichever tape they use
         pyadjoint.set_working_tape(pyadjoint.Tape())
     with private_tape() as tape:
@@ -76,7 +79,7 @@ class TapedCost:
     ) -> None:
         self._model = model
         comm = model.comm
-        solver, self.extension_solver = _solvers(model, options, lent)
+        solver, self.extension_solver = solvers_of(model, options, lent)
         self.is_linear = solver.linear
         reference = model.reference
         if reference is None:
@@ -143,8 +146,10 @@ class TapedCost:
         self.functional.tape.clear_tape()
 
 
-def _solvers(model: AnyModel, options: Options, lent: tuple[object, ...]) -> tuple[StateSolver, StateSolver]:
-    """That of the state, and that of the extension."""
+def solvers_of(
+    model: AnyModel, options: Options, lent: tuple[object, ...]
+) -> tuple[StateSolver, StateSolver]:
+    """Return the solver of the state, and that of the extension."""
     level = model.last if isinstance(model, TimeModel) else model
     extension = SteadyState(Residual(level.equation.extension(), level.matrices), {}, lent)
     if isinstance(model, TimeModel):

@@ -1,8 +1,9 @@
 """The reduced method against the mixed one."""
 
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, NoiseWarning
 from ..fem.algebra import dot, flat
 from ..fem.parallel import global_count, global_max
 from ..fem.tape import private_tape
@@ -22,9 +23,10 @@ from ..mixed.method import require_applicable
 from ..model.equations.residual import Residual
 from ..model.time.model import AnyModel, TimeModel
 from ..model.time.step import StepResidual
-from ..problem import Problem, model_of, require_problem
+from ..problem import AUTO, Problem, model_of, require_problem
 from ..solution import Solution, details_of
 from ..starting import starting_control
+from .steps import already_warned
 
 AGREEMENT = 1e-6  # what `converged` promises of a state
 MARGIN = 100  # a converged state is within so many residuals of its optimum, whatever the tolerance
@@ -91,7 +93,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     remainder may differ by its rounding error. The reported differences are the true ones all the same.
 
     Args:
-        problem: A `dbc.Problem`.
+        problem: A `dbc.Problem`. If λ is to be chosen, the mixed method takes the reduced one's choice.
         **options: Those of `solve`, except `method`. They go to the reduced method. The mixed method
             takes the `callback`, and otherwise keeps its defaults.
 
@@ -106,7 +108,12 @@ def compare(problem: Problem, **options: Any) -> Comparison:
         require_applicable(model)
     reduced = solve(problem, **options)
     limit: dict[str, Any] = {"max_iterations": 0} if reduced.message.startswith(INTERRUPTED) else {}
-    mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
+    if problem.lam == AUTO:
+        with already_warned():
+            problem = replace(problem, lam=reduced.lam, noise=reduced.noise)
+        model = model.with_lam(reduced.lam)
+    with warnings.catch_warnings(action="ignore", category=NoiseWarning):  # the first solve has given it
+        mixed = solve(problem, method="mixed", callback=options.get("callback"), **limit)
     return _compared(model, reduced, mixed, options.get("initial"))
 
 

@@ -18,7 +18,7 @@ from ..fem.transfer import values_at_nodes
 from ..history import INTERRUPTED
 from ..io.report import table
 from ..methods import solve
-from ..problem import Problem, require_problem
+from ..problem import AUTO, Problem, require_problem
 from ..solution import Solution, without_factorisations
 
 if TYPE_CHECKING:
@@ -126,6 +126,10 @@ def _require_sequence(problems: list[Problem]) -> None:
         require_problem(problem)
         if problem.time is not None:
             raise InputError("time", "a convergence study measures the error of steady problems only")
+        if problem.lam == AUTO:
+            raise InputError(
+                "lam", "auto would give each mesh another problem; give the number that it chooses"
+            )
         if problem.discretisation != "continuous":
             cause = f"a study measures in H1, where {problem.discretisation} has no state"
             raise InputError("discretisation", cause)

@@ -26,7 +26,7 @@ DISCRETISATIONS: dict[str, type[Equation]] = {
     "raviart-thomas": RaviartThomas,
     "interior-penalty": InteriorPenalty,
 }
-ALWAYS_TAKEN = frozenset({"target", "reference", "lower", "upper", "degree", "quadrature_degree"})
+ALWAYS_TAKEN = frozenset({"target", "reference", "lower", "upper", "degree", "quadrature_degree", "noise"})
 
 
 def equation_of(problem: "Problem") -> Equation:

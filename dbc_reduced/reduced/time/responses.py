@@ -108,7 +108,18 @@ class Responses:
 
     def objective_band(self, observed: np.ndarray, with_sensors: bool) -> np.ndarray:
         """GᵀWG for the objective's Hessian W, from responses that are cut off where they have died away."""
-        parts = list(self._parts(observed, with_sensors))
+        return self._band(list(self._parts(observed, with_sensors)))
+
+    def sensor_band(self) -> np.ndarray:
+        """The same for the sensors alone."""
+        return self._band(sorted(self._parts_of_sensors(), key=lambda part: part[0].tobytes()))
+
+    @staticmethod
+    def has_exact_band(model: TimeModel) -> bool:
+        """Whether `objective_band` has the objective's own Hessian at each level, and none from nearby."""
+        return _have_few_hessians(model.running_terms)
+
+    def _band(self, parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
         lags = self._lags(parts)
         band = np.zeros((self._steps, lags, self._width, self._width))
         products: dict[bytes, np.ndarray] = {}  # parts with the same weights are summed first
@@ -214,7 +225,7 @@ def _grouped(parts: list[LevelTerm], steps: int) -> list[tuple[LevelTerm, np.nda
     """
     parts = [part for part in parts if part.level > 0]
     hessians = [_hessian_key(part) for part in parts]
-    is_exact = None not in hessians and len(set(hessians)) <= MOST_HESSIANS
+    is_exact = _have_few_hessians(parts)
     groups: dict[object, list[LevelTerm]] = {}
     for part, hessian in zip(parts, hessians, strict=True):
         stretch = (part.level - 1) * MOST_HESSIANS // steps
@@ -223,6 +234,11 @@ def _grouped(parts: list[LevelTerm], steps: int) -> list[tuple[LevelTerm, np.nda
         (group[len(group) // 2], np.bincount([p.level - 1 for p in group], [p.weight for p in group], steps))
         for group in groups.values()
     ]
+
+
+def _have_few_hessians(parts: list[LevelTerm]) -> bool:
+    hessians = {_hessian_key(part) for part in parts if part.level > 0}
+    return None not in hessians and len(hessians) <= MOST_HESSIANS
 
 
 def _hessian_key(part: LevelTerm) -> tuple[object, ...] | None:

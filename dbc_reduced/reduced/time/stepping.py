@@ -4,7 +4,7 @@ Step n is Eₙ(wⁿ, gⁿ) + carried(wⁿ⁻¹, gⁿ⁻¹) = 0, as model/time/st
 together is block bidiagonal. So the tangent runs forwards through the levels, and the adjoint backwards.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -80,6 +80,26 @@ class TimeStepping:
             carried = self._residual.carried_change(solver.jacobian_at(here), change[n], directions[n - 1])
         change *= self._residual.scale
         return change.ravel()
+
+    def impulse_responses(
+        self, state: State, shapes: Callable[[int], np.ndarray]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the number of each level, and the tangents there of the impulses at it and before it.
+
+        `shapes(n − 1)` has a row of boundary values for each impulse at the level n.
+        """
+        carried: list[np.ndarray | float] = []
+        for n, solver in self._sweep():
+            here = self._step_of(state, n)
+            directions = [*np.zeros((len(carried), len(here.g))), *shapes(n - 1)]
+            carried += [0.0] * (len(directions) - len(carried))
+            changes = [solver.tangent(here, *pair) for pair in zip(directions, carried, strict=True)]
+            jacobian = solver.jacobian_at(here)
+            carried = [
+                self._residual.carried_change(jacobian, *pair)
+                for pair in zip(changes, directions, strict=True)
+            ]
+            yield n, self._residual.scale * np.array(changes)
 
     def adjoint(
         self, state: State, dual: np.ndarray, guess: Adjoint | None = None, exact: bool = True
