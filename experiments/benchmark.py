@@ -1,4 +1,4 @@
-"""Runs the four parts of the benchmark. It needs an idle machine."""
+"""Runs the parts of the benchmark. It needs an idle machine."""
 
 import subprocess
 import sys
@@ -7,5 +7,5 @@ from pathlib import Path
 from common import ARGUMENTS, options
 
 options(__doc__, lam=None)
-for part in ("poisson", "equations", "commands", "reading"):
+for part in ("poisson", "equations", "commands", "reading", "krylov"):
     subprocess.run([sys.executable, Path(__file__).with_name(f"benchmark_{part}.py"), *ARGUMENTS], check=True)

@@ -88,6 +88,19 @@ def engineers_kinds():
     }
 
 
+def by_krylov_methods():
+    """On the island, rank 1 has no Dirichlet node."""
+    small = mesh_named("square:4")
+    swirl = (nodal(small, saddle), nodal(small, np.hypot))
+    problems = [
+        problem_on(small, swirl, 1, equation="navier-stokes", viscosity=0.1),
+        problem_on(small, swirl, equation="stokes", direction=(1, 2), fixed={"left": 0}),
+        problem_on(island(), advection=(3, 1), reaction=lambda u: 10 * u**3),
+    ]
+    solutions = [dbc.solve(problem, solver_parameters={"ksp_type": "gmres"}) for problem in problems]
+    return [figure for solution in solutions for figure in figures(solution)]
+
+
 def run(folder):
     bounded, lonely = problem_on(lower=0), problem_on(island(), lower=0)
     partial = problem_on(lower=-0.2, source=1.0, control_on="bottom", fixed={"left": 0.1}, control_norm="l2")
@@ -102,6 +115,7 @@ def run(folder):
         "adapt": figures(dbc.adapt(problem_on("lshape:2", lower=0), max_dofs=120, uniform=True)[-1]),
         **{name: both_ways(problem) for name, problem in other_kinds(folder).items()},
         **{name: both_ways(problem) for name, problem in engineers_kinds().items()},
+        "krylov": by_krylov_methods(),
         "failure": failure_on_the_last_rank(),
     }
     dbc.solve(bounded).save(folder / f"{comm.size}.h5")

@@ -130,6 +130,19 @@ def with_diagonal(matrix: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
+def without_stored_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a compact copy of the matrix, which is destroyed so that both need not fit.
+
+    Firedrake stores all couplings between a vector's components, though in a Laplacian they vanish.
+    """
+    comm = matrix.comm.tompi4py()
+    rows = owned_rows(matrix)
+    owned_columns = matrix.getLocalSize()[1]
+    matrix.destroy()
+    rows.eliminate_zeros()
+    return from_rows(comm, rows, owned_columns)
+
+
 def gathered_rows(comm: MPI.Comm, rows: sparse.csr_array) -> sparse.csr_array:
     """Return the rows of all ranks on rank 0, and none on the others."""
     return sparse.vstack(comm.gather(rows) or [rows[:0]], format="csr")

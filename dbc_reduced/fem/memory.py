@@ -17,6 +17,7 @@ from .parallel import global_count
 from .spaces import boundary_nodes, scalar_space
 
 LINEAR_1D = 9  # with it, the estimate meets the 1,100 bytes per cell that Poisson took on interval:400000
+SAFE_SHARE = 0.8  # of the memory, for a solver that has a leaner alternative
 MOST_CELLS = 2**31 // 16  # PETSc numbers the cells, faces, edges and vertices with 32 bits
 
 # The values of INFOG(1) for an allocation that failed: of real or integer space in the analysis (−5, −7),
@@ -48,9 +49,9 @@ class Footprint:
         linear_3d, fill_3d: In 3D, it is (linear_3d · degree + fill_3d · n) N.
     """
 
-    fill_2d: float
-    linear_3d: float
-    fill_3d: float
+    fill_2d: float = 0.0
+    linear_3d: float = 0.0
+    fill_3d: float = 0.0
 
     def bytes_for(self, unknowns: float, dimension: int, degree: int, slenderness: float = 1.0) -> float:
         """Return the estimate. The domain is narrower than a square or cube by the factor `slenderness`."""
@@ -87,20 +88,32 @@ def require_room_for_solve(subject: str, description: str, space: WithGeometry, 
         description: Of the problem, for the message.
         space: That of the state.
     """
-    mesh = space.mesh()
-    dimension = mesh.geometric_dimension
-    degree = max(space.ufl_element().degree(), 1)
-    of_mesh = mesh.comm.allreduce(mesh.cell_set.size) * BYTES_PER_CELL[dimension]
-    available = available_memory(mesh.comm)
-    if of_mesh + footprint.bytes_for(space.dim(), dimension, degree) <= available:
-        return
-    needed = of_mesh + footprint.bytes_for(space.dim(), dimension, degree, slenderness_of(space))
-    if needed > available:
+    if not _fits(space, footprint, share=1.0):
+        needed = _need(space, footprint, slenderness_of(space))
+        available = available_memory(space.mesh().comm)
         raise InputError(
             subject,
             f"{description} needs about {needed / 1e9:.3g} GB of memory, and there are "
             f"{available / 1e9:.3g} GB; use a coarser mesh",
         )
+
+
+def has_room_to_spare(space: WithGeometry, footprint: Footprint) -> bool:
+    """Return whether a solve fits even if its estimate is somewhat low. All ranks get the same answer."""
+    return _fits(space, footprint, SAFE_SHARE)
+
+
+def _fits(space: WithGeometry, footprint: Footprint, share: float) -> bool:
+    available = share * available_memory(space.mesh().comm)
+    return _need(space, footprint) <= available or _need(space, footprint, slenderness_of(space)) <= available
+
+
+def _need(space: WithGeometry, footprint: Footprint, slenderness: float = 1.0) -> float:
+    mesh = space.mesh()
+    dimension = mesh.geometric_dimension
+    degree = max(space.ufl_element().degree(), 1)
+    of_mesh = mesh.comm.allreduce(mesh.cell_set.size) * BYTES_PER_CELL[dimension]
+    return of_mesh + footprint.bytes_for(space.dim(), dimension, degree, slenderness)
 
 
 def slenderness_of(space: WithGeometry) -> float:

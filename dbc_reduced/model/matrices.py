@@ -11,6 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl.algorithms.analysis import extract_type
 
+from ..fem.algebra import without_stored_zeros
 from ..fem.boundary import Boundary
 from ..fem.clock import holds_time, now
 from ..fem.forms import derivative_of
@@ -39,12 +40,14 @@ class Matrices(Norms):
 
     Args:
         space: That of the state.
+        compact: Whether memory is so short that the matrices of a vector state drop their zeros.
     """
 
-    def __init__(self, space: WithGeometry, rules: Quadrature, boundary: Boundary) -> None:
+    def __init__(self, space: WithGeometry, rules: Quadrature, boundary: Boundary, compact: bool) -> None:
         self.space = space
         self.rules = rules
         self._boundary = boundary
+        self._compact = compact and space.block_size > 1
         self._known: dict[Hashable, PETSc.Mat] = {}
 
     def of(self, form: ufl.Form) -> PETSc.Mat:
@@ -54,7 +57,8 @@ class Matrices(Norms):
         key = (form.signature(), *functions, *constants, now() if holds_time(form) else None)
         if key not in self._known:
             announce("assembling")
-            self._known[key] = fd.assemble(form, mat_type="aij").petscmat
+            matrix = fd.assemble(form, mat_type="aij").petscmat
+            self._known[key] = without_stored_zeros(matrix) if self._compact else matrix
         return self._known[key]
 
     @cached_property

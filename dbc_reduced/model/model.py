@@ -112,7 +112,8 @@ class Model:
     @cached_property
     def matrices(self) -> Matrices:
         """The store of the matrices that stay the same throughout a solve."""
-        return Matrices(self.equation.state_space, self.equation.rules, self.equation.boundary)
+        equation = self.equation
+        return Matrices(equation.state_space, equation.rules, equation.boundary, not equation.factors_fit)
 
     @cached_property
     def objective(self) -> Sum:

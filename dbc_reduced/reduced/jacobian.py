@@ -40,6 +40,11 @@ class Jacobian:
         self.factorisation: Factorisation | None = None
         self.solves = 0
 
+    @property
+    def iterations(self) -> int:
+        """Of the Krylov method, in all solves with the present solver."""
+        return 0 if self._solver is None else self._solver.iterations
+
     def at(self, w: np.ndarray) -> PETSc.Mat:
         """Linearise there. Returns the whole matrix, with its Dirichlet rows and columns."""
         if self._point is not None and (
@@ -102,8 +107,7 @@ class Jacobian:
     def _new_solver(self) -> LinearSolver | None:
         if self._comm.allreduce(self._free.size) == 0:
             return None
-        choice = SolverChoice(self._equation.mesh.geometric_dimension, self._equation.definite, self._options)
-        return LinearSolver(self._free.restrict(self._matrix), choice)
+        return LinearSolver(self._free.restrict(self._matrix), SolverChoice(self._equation, self._options))
 
     def _borrow_or_factorise(self) -> None:
         action = times(self._matrix, np.random.default_rng(0).random(self._equation.dofs.size))

@@ -1,7 +1,9 @@
 """Linear solves whose accuracy is checked, by one factorisation or multigrid set-up."""
 
+import gc
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,11 +11,11 @@ from mpi4py import MPI
 from petsctools import OptionsManager
 
 from ..errors import LinearSolveError
-from ..fem.algebra import owned_rows, times, vector
+from ..fem.algebra import owned_rows, times, vector, without_stored_zeros
 from ..fem.memory import raise_if_out_of_memory
 from ..fem.parallel import global_max
 from ..fem.progress import announce
-from .solver_choice import RESCUE_LIMIT, SolverChoice, balancing, without_zeros
+from .solver_choice import NEGLIGIBLE, RESCUE_LIMIT, SetUp, SolverChoice, balancing, without_zeros
 
 ACCURACY = 1e-12  # the relative residual of a solve
 FORCING = 1e-4  # an inexact solve lowers the residual of its guess by this factor
@@ -22,7 +24,9 @@ REFINEMENTS = 6
 FACTORISATION = 20  # costs about this many solves; old factors may waste as many, and are then renewed
 SMALL = 1500  # unknowns, which are factorised sooner than Python takes a few steps of GMRES
 SLOW = 60  # multigrid cycles for one solve
-KRYLOV_DEFAULTS = {"ksp_rtol": ACCURACY / 4, "ksp_atol": 0.0, "ksp_max_it": 2000}
+DEEPEST = 1e-8  # what GMRES or MINRES is asked to gain at once; its own residual drifts from the true one
+SAFETY = 4  # it aims so much lower, since it measures in another norm
+KRYLOV_DEFAULTS = {"ksp_rtol": 0.0, "ksp_atol": 0.0, "ksp_max_it": 2000}
 # What MUMPS reports in INFOG(1).
 OUT_OF_WORKSPACE = (-8, -9)
 SINGULAR = (-6, -10)
@@ -34,6 +38,10 @@ class SingularOperator(LinearSolveError):
     """The matrix is singular, or not finite."""
 
 
+class KrylovFailure(LinearSolveError):
+    """An iteration has not converged. That says nothing about the equation, only about its solver."""
+
+
 @dataclass(frozen=True)
 class LinearSolution:
     values: np.ndarray
@@ -41,21 +49,31 @@ class LinearSolution:
 
 
 class _Inverse:
-    """PETSc's solver, set up for one matrix. Its results are not checked."""
+    """PETSc's solver, set up for one matrix. Its results are not checked.
 
-    def __init__(self, matrix: PETSc.Mat, options: dict[str, object]) -> None:
-        announce("factorising")
-        self.is_iterative = options["ksp_type"] != "preonly"
-        self.is_symmetric = options["pc_type"] == "cholesky"
+    Args:
+        advice: What to try if it iterates, and fails.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, set_up: SetUp, advice: str) -> None:
+        self.is_iterative = set_up.options["ksp_type"] != "preonly"
+        announce("preconditioning" if self.is_iterative else "factorising")
+        self.is_symmetric = set_up.is_symmetric
         if self.is_symmetric:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._options = OptionsManager(KRYLOV_DEFAULTS | options, default_prefix="dbc_reduced_")
+        self._advice = advice
+        self._options = OptionsManager({**KRYLOV_DEFAULTS, **set_up.options}, default_prefix="dbc_reduced_")
+        self._needs_options = True
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
         self._call(self._options.set_from_options, self.ksp)
+        self._least_rtol = self.ksp.getTolerances()[0]  # the user's
+        if set_up.complete is not None:
+            self._call(set_up.complete, self.ksp.pc)
         self._call(self.ksp.setUp)
         raise_if_out_of_memory(self.mumps_report(1))
         raise_if_out_of_memory(self.ksp.pc)
+        self._solution, self._load = matrix.createVecs()
 
     def mumps_report(self, entry: int) -> int:
         """INFOG(entry), or 0 from any other solver."""
@@ -63,42 +81,53 @@ class _Inverse:
         is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
         return pc.getFactorMatrix().getMumpsInfog(entry) if is_mumps else 0
 
-    def apply(self, load: np.ndarray, transposed: bool, guess: np.ndarray | None = None) -> np.ndarray:
-        comm = self.ksp.comm.tompi4py()
-        given = vector(comm, load)
-        solution = vector(comm, np.zeros(len(load)) if guess is None else guess)
-        self.ksp.setInitialGuessNonzero(guess is not None)
-        self._call(self.ksp.solveTranspose if transposed else self.ksp.solve, given, solution)
-        result = solution.array_r.copy()
-        given.destroy()
-        solution.destroy()
-        return result
+    def apply(self, load: np.ndarray, transposed: bool, guess: np.ndarray | None, rtol: float) -> np.ndarray:
+        self._load.setArray(load)
+        if self.is_iterative:
+            self.ksp.setTolerances(rtol=max(rtol, self._least_rtol))
+            self.ksp.setInitialGuessNonzero(guess is not None)
+            if guess is not None:
+                self._solution.setArray(guess)
+        self._call(self.ksp.solveTranspose if transposed else self.ksp.solve, self._load, self._solution)
+        self._needs_options = self.is_iterative  # inner factors have read theirs by now
+        return self._solution.array_r.copy()
 
-    @property
-    def failure(self) -> str | None:
-        """Why the last solve has failed, if it has."""
+    def require_success(self) -> None:
+        """Raise if the last solve has failed."""
         code = self.ksp.getConvergedReason()
-        names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-        return names[code] if code < 0 else None
+        if code < 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            steps = f" after {self.ksp.getIterationNumber()} iterations" if self.is_iterative else ""
+            raise self.error(f"failed{steps}: {names[code]}")
+
+    def error(self, what: str) -> LinearSolveError:
+        """The error to raise, if the solver has done `what`."""
+        if self.is_iterative:
+            return KrylovFailure(f"the state's Krylov method {what}; try {self._advice}")
+        return LinearSolveError(f"the state's solver {what}")
 
     def _call(self, action: Callable[..., object], *arguments: object) -> None:
         try:
-            with self._options.inserted_options():
+            with self._options.inserted_options() if self._needs_options else nullcontext():
                 action(*arguments)
         except PETSc.Error as error:
             raise_if_out_of_memory(error)
-            raise LinearSolveError(f"the state's solver failed: {str(error).splitlines()[-1]}") from error
+            cause = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}] ")
+            raise self.error(f"failed: {cause}") from error
 
 
 class LinearSolver:
     """Solves with a matrix or its transpose. After `update`, the old factors precondition the new matrix.
 
-    It takes its matrices over, and changes them.
+    It takes its matrices over, and changes them. `iterations` counts the preconditioner's applications.
     """
 
     def __init__(self, matrix: PETSc.Mat, choice: SolverChoice) -> None:
         self._comm = matrix.comm.tompi4py()
         self._choice = choice
+        self.iterations = 0
+        self._iterates = choice.iterates(matrix.getSize()[0])
+        matrix = self._compacted(matrix)
         self._scale = 1.0 if choice.definite else balancing(matrix)
         self._take(without_zeros(matrix) if choice.definite else matrix)
         self._inverse = self._set_up()
@@ -114,7 +143,7 @@ class LinearSolver:
         return self._inverse.is_iterative or self._wasted is not None
 
     def update(self, matrix: PETSc.Mat) -> None:
-        self._take(matrix)
+        self._take(self._compacted(matrix))
         self._wasted = self._wasted or 0
 
     def solve(
@@ -148,6 +177,9 @@ class LinearSolver:
         """A norm of a residual that does not depend on the units of its rows."""
         return self._norm(self._scale * residual)
 
+    def _compacted(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return without_stored_zeros(matrix) if self._iterates else matrix
+
     def _take(self, matrix: PETSc.Mat) -> None:
         if self._choice.definite:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -155,16 +187,33 @@ class LinearSolver:
         else:
             scale = vector(self._comm, np.asarray(self._scale))
             matrix.diagonalScale(scale, scale)
+            if self._iterates:
+                matrix.chop(NEGLIGIBLE)
+                matrix = without_stored_zeros(matrix)
             self._row_sizes = np.maximum(abs(owned_rows(matrix)).sum(axis=1) / 2, np.finfo(float).tiny)
         self._matrix = matrix
 
     def _set_up(self, direct: bool = False) -> _Inverse:
-        options = self._choice.options_for(self._matrix, direct)
-        inverse = _Inverse(self._matrix, options)
+        try:
+            return self._new_inverse(direct)
+        except MemoryError:
+            self._choice.do_without_factors()
+            if self._iterates or not self._choice.iterates(self._matrix.getSize()[0]):
+                raise
+        self._iterates = True
+        gc.collect()  # the error has held on to what MUMPS had allocated
+        PETSc.garbage_cleanup(self._comm)
+        return self._new_inverse(direct)
+
+    def _new_inverse(self, direct: bool) -> _Inverse:
+        set_up = self._choice.set_up_for(self._matrix, self._scale, direct)
+        advice = self._choice.advice()
+        inverse = _Inverse(self._matrix, set_up, advice)
         for percent in (500, 2500, 12500):  # of further workspace, for delayed pivots
             if inverse.mumps_report(1) in OUT_OF_WORKSPACE:
                 inverse.ksp.destroy()
-                inverse = _Inverse(self._matrix, options | {"mat_mumps_icntl_14": percent})
+                options = {**set_up.options, "mat_mumps_icntl_14": percent}
+                inverse = _Inverse(self._matrix, replace(set_up, options=options), advice)
         null_pivots = inverse.mumps_report(28)
         if inverse.mumps_report(1) in SINGULAR or null_pivots > 0:
             raise SingularOperator("the state operator is singular")
@@ -172,12 +221,13 @@ class LinearSolver:
 
     def _renew(self, direct: bool = False) -> None:
         self._inverse.ksp.destroy()  # first, so that both sets of factors need not fit
+        PETSc.garbage_cleanup(self._comm)  # on several ranks, nothing else frees the old matrices
         self._inverse = self._set_up(direct)
         self._wasted = None
 
     @property
     def _may_turn_direct(self) -> bool:
-        is_modest = self._matrix.getSize()[0] <= RESCUE_LIMIT
+        is_modest = self._choice.definite and self._matrix.getSize()[0] <= RESCUE_LIMIT
         return self._inverse.is_iterative and is_modest and not self._choice.overrides
 
     def _refined(
@@ -185,32 +235,38 @@ class LinearSolver:
     ) -> np.ndarray:
         """With iterative refinement, so that loose options lead to more steps and not to a loose result."""
         allowed = accuracy * self._norm(load / self._row_sizes)
-        solution = self._apply(load, transposed, guess if self._inverse.is_iterative else None)
+        solution = self._apply(
+            load, transposed, guess if self._inverse.is_iterative else None, accuracy / SAFETY
+        )
         if self._may_turn_direct and self.ksp.getIterationNumber() > SLOW:
             self._renew(direct=True)
         for _ in range(REFINEMENTS):
             residual = load - self._times(solution, transposed)
-            if self._norm(residual / self._row_sizes) <= allowed + ROUNDING * self._norm(solution):
+            left = self._norm(residual / self._row_sizes)
+            goal = allowed + ROUNDING * self._norm(solution)
+            if left <= goal:
                 return solution
-            solution += self._apply(residual, transposed)
-        raise LinearSolveError(
-            f"the state's solve did not reach a relative residual of {accuracy:g}; check solver_parameters"
+            solution += self._apply(residual, transposed, None, goal / left / SAFETY if left < np.inf else 0)
+        missed = f"did not reach a relative residual of {accuracy:g}"
+        raise self._inverse.error(
+            missed if self._inverse.is_iterative else f"{missed}; check solver_parameters"
         )
 
     def _improved(self, load: np.ndarray, transposed: bool, guess: np.ndarray) -> np.ndarray | None:
         """The guess with `FORCING` times its residual. None if little is saved, or the iteration is slow."""
-        if self._choice.overrides or not self.takes_guesses:
+        if (self._choice.overrides and not self._iterates) or not self.takes_guesses:
             return None
         residual = load - self._times(guess, transposed)
         if self._norm(residual) * FORCING < 10 * ACCURACY * self._norm(load):
             return None
         if self._wasted is not None:
-            step = self._with_old_factors(residual, transposed, None, FORCING)
-            return None if step is None else guess + step
-        self.ksp.setTolerances(rtol=FORCING)
-        step = self._apply(residual, transposed)
-        self.ksp.setTolerances(rtol=KRYLOV_DEFAULTS["ksp_rtol"])
-        return None if self.ksp.getIterationNumber() > SLOW / 3 else guess + step
+            if not self._inverse.is_iterative:
+                step = self._with_old_factors(residual, transposed, None, FORCING)
+                return None if step is None else guess + step
+            self._renew()
+        step = self._apply(residual, transposed, None, FORCING)
+        is_slow = self._choice.definite and self.ksp.getIterationNumber() > SLOW / 3
+        return None if is_slow else guess + step
 
     def _with_old_factors(
         self, load: np.ndarray, transposed: bool, guess: np.ndarray | None, accuracy: float
@@ -239,11 +295,20 @@ class LinearSolver:
         self._wasted += count - 2  # new factors would soon need two steps too
         return None if step is None else start + step
 
-    def _apply(self, load: np.ndarray, transposed: bool, guess: np.ndarray | None = None) -> np.ndarray:
-        is_symmetric = self._choice.definite or self._inverse.is_symmetric
-        solution = self._inverse.apply(load, transposed and not is_symmetric, guess)
-        if self.ksp.getConvergedReason() < 0 and not self._may_turn_direct:
-            raise LinearSolveError(f"the state's solve failed: {self._inverse.failure}")
+    def _apply(
+        self,
+        load: np.ndarray,
+        transposed: bool,
+        guess: np.ndarray | None = None,
+        rtol: float = ACCURACY / SAFETY,
+    ) -> np.ndarray:
+        inverse = self._inverse
+        is_symmetric = self._choice.definite or inverse.is_symmetric
+        rtol = rtol if self._choice.definite else max(rtol, DEEPEST)
+        solution = inverse.apply(load, transposed and not is_symmetric, guess, rtol)
+        self.iterations += inverse.ksp.getIterationNumber()
+        if not self._may_turn_direct:
+            inverse.require_success()
         return solution
 
     def _times(self, values: np.ndarray, transposed: bool) -> np.ndarray:

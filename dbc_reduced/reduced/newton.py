@@ -10,12 +10,13 @@ from ..fem.algebra import times
 from ..fem.parallel import global_count
 from ..model.equations.residual import Residual
 from .jacobian import Jacobian
-from .linear_solver import SingularOperator
+from .linear_solver import KrylovFailure, SingularOperator
 
 ROUNDING = 1e-13  # a relative step that changes nothing any more
 LOOSEST = 1e-3  # forcing term: the relative accuracy of a step far from the solution
 ARMIJO = 1e-4
 SMALLEST_PARAMETER = 2.0**-14
+LONG_STEP = 0.25  # of the state
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Attempt:
     w: np.ndarray | None
     was_singular: bool = False
     parameter: float = 0.0
+    failure: KrylovFailure | None = None  # if that was the cause
 
 
 class Newton:
@@ -63,7 +65,13 @@ class Newton:
         for count in range(patience.steps):
             if global_count(self._equation.comm, ~np.isfinite(residual)):
                 break
-            step = self._step(w, residual, forcing)
+            try:
+                step = self._step(w, residual, forcing)
+            except KrylovFailure as failure:
+                # A long step may have led astray. Then a shorter one is the cure, if the caller has one.
+                if count > 0 and previous > LONG_STEP and patience is not FROM_AFAR:
+                    return Attempt(None, failure=failure)
+                raise
             if step is None:
                 return Attempt(None, was_singular=True)
             change = self._equation.change(w, step)
@@ -104,6 +112,8 @@ class Newton:
             if attempt.w is None:
                 parameter = np.sqrt(reached * parameter) if reached else parameter / 4
                 if not has_path or parameter < max(1.02 * reached, SMALLEST_PARAMETER):
+                    if attempt.failure is not None:
+                        raise attempt.failure
                     return Attempt(None, was_singular, reached)
             else:
                 w = attempt.w
@@ -119,7 +129,7 @@ class Newton:
             load = residual + times(self._jacobian.at(w), jump)
             return jump - self._jacobian.solve(load, accuracy=accuracy).values
         except LinearSolveError as error:
-            if self._strict and not isinstance(error, SingularOperator):
+            if isinstance(error, KrylovFailure) or (self._strict and not isinstance(error, SingularOperator)):
                 raise
             self._jacobian.expire(factors=True)
             return None

@@ -1,8 +1,10 @@
 """Which PETSc solver takes a matrix, and how the matrix is prepared for it."""
 
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,6 +12,9 @@ from petsctools import flatten_parameters
 from scipy import sparse
 
 from ..fem.algebra import from_rows, owned_rows, times
+from ..fem.spaces import is_continuous
+from ..model.equations.equation import Equation
+from .krylov import Krylov
 
 Options = Mapping[str, object]
 
@@ -20,7 +25,7 @@ RESCUE_LIMIT = 300_000  # up to here it still takes over from a multigrid that c
 FEW_RANKS = 8  # MUMPS solves so slowly that up to here one rank does better alone
 UMFPACK_LIMIT = 8_000_000  # matrix entries; it counts its memory in 32 bits
 
-MULTIGRID: Options = {"ksp_type": "cg", "pc_type": "gamg", "mg_levels_ksp_max_it": 1}
+FACTOR_OPTIONS = ("pc_factor_", "mat_mumps_", "mat_cholmod_", "mat_umfpack_")  # how their names begin
 MUMPS: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 MINIMUM_FILL: Options = {
     "mat_mumps_icntl_7": 2
@@ -33,24 +38,75 @@ BY_COLUMNS: Options = {
 
 
 @dataclass(frozen=True)
+class SetUp:
+    """PETSc's options for one matrix.
+
+    Attributes:
+        is_symmetric: Whether a transposed solve is a plain one.
+        complete: Gives the preconditioner what options cannot express.
+    """
+
+    options: Options
+    is_symmetric: bool = False
+    complete: Callable[[PETSc.PC], None] | None = None
+
+
 class SolverChoice:
-    dimension: int
-    definite: bool
-    overrides: Options
+    """Factors where they fit and repay their cost, and else a Krylov method.
 
-    def options_for(self, matrix: PETSc.Mat, direct: bool = False) -> dict[str, object]:
-        overrides = flatten_parameters(dict(self.overrides))
-        if "pc_type" not in overrides:
-            return self._default(matrix, direct, alone=not overrides) | overrides
-        if overrides["pc_type"] in ("lu", "cholesky"):
-            return {**MUMPS, **overrides}
-        return {"ksp_type": "cg" if self.definite else "gmres"} | overrides
+    The user's `overrides` are PETSc's options. Their pc_type decides, and without one their ksp_type.
+    """
 
-    def _default(self, matrix: PETSc.Mat, direct: bool, alone: bool) -> dict[str, object]:
+    def __init__(self, equation: Equation, overrides: Options) -> None:
+        self.dimension = equation.mesh.geometric_dimension
+        self.definite = equation.definite
+        self.overrides: dict[str, object] = flatten_parameters(dict(overrides))
+        self._equation = equation
+        self._krylov = Krylov(equation)
+        self._has_multigrid = is_continuous(equation.state_space)  # the weak discretisations have none
+        self._factors_fit = equation.factors_fit
+
+    def iterates(self, size: int) -> bool:
+        """Whether a matrix of so many rows gets the methods of krylov.py."""
+        if not self._has_multigrid:
+            return False
+        if "pc_type" in self.overrides:
+            return self.overrides["pc_type"] in self._krylov.preconditioners
+        if any(key.startswith(FACTOR_OPTIONS) for key in self.overrides):
+            return False
+        if "ksp_type" in self.overrides:
+            return self.overrides["ksp_type"] != "preonly"
+        return size > DIRECT_LIMIT[self.dimension] if self.definite else not self._factors_fit
+
+    def do_without_factors(self) -> None:
+        """They have run out of memory, against the estimate."""
+        self._factors_fit = self.dimension < 3
+
+    def set_up_for(self, matrix: PETSc.Mat, scale: np.ndarray | float, direct: bool = False) -> SetUp:
+        """For a matrix that has been scaled to D J D, where D has the diagonal `scale`."""
+        overrides = self.overrides
+        if self.iterates(matrix.getSize()[0]) and not direct:
+            is_symmetric = self.definite or _is_symmetric(matrix)
+            complete = partial(self._krylov.complete, scale=scale, is_symmetric=is_symmetric)
+            return SetUp(self._krylov.options(is_symmetric, overrides), is_symmetric, complete)
+        if overrides.get("pc_type", "lu") not in ("lu", "cholesky"):
+            return SetUp({"ksp_type": "cg" if self.definite else "gmres"} | overrides)
+        if self._has_multigrid and not (self.definite or self._factors_fit):
+            self._equation.require_memory_for_factors()
+        defaults = MUMPS if "pc_type" in overrides else self._factors(matrix, alone=not overrides)
+        options = {**defaults, **overrides}
+        return SetUp(options, is_symmetric=options["pc_type"] == "cholesky")
+
+    def advice(self) -> str:
+        """What to try if a Krylov method has failed."""
+        if self._factors_fit:
+            return 'solver_parameters={"pc_type": "lu"}, which factorises'
+        stronger = json.dumps(self._krylov.stronger_options())
+        return f"solver_parameters={stronger}, or a mesh so coarse that its factors fit into memory"
+
+    def _factors(self, matrix: PETSc.Mat, alone: bool) -> dict[str, object]:
         ranks, flat = matrix.comm.size, self.dimension <= 2
         if self.definite:
-            if matrix.getSize()[0] > DIRECT_LIMIT[self.dimension] and not direct:
-                return dict(MULTIGRID)
             serial = {
                 "pc_type": "cholesky",
                 "pc_factor_mat_solver_type": "cholmod",

@@ -12,7 +12,7 @@ from ..fem.parallel import global_count
 from ..model.equations.equation import Equation
 from ..model.equations.residual import Residual
 from .jacobian import Factorisation, Jacobian
-from .linear_solver import SingularOperator
+from .linear_solver import KrylovFailure, SingularOperator
 from .newton import FROM_NEARBY, Newton
 from .solver_choice import Options
 
@@ -164,7 +164,9 @@ class SteadyState:
 
     def _excuse_fold(self, error: LinearSolveError) -> None:
         """Raise the error again, unless it shows that a nonlinear equation's state has no derivative."""
-        if self._residual.linear or (self._has_options and not isinstance(error, SingularOperator)):
+        if self._residual.linear or isinstance(error, KrylovFailure):
+            raise error
+        if self._has_options and not isinstance(error, SingularOperator):
             raise error
         self._jacobian.expire(factors=True)
 
@@ -204,6 +206,8 @@ class SteadyState:
         try:
             self._jacobian.at(w)
             self._jacobian.require_regular()
+        except KrylovFailure:
+            raise
         except LinearSolveError:
             self._jacobian.expire(factors=True)
             return False

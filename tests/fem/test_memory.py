@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import dbc_reduced as dbc
 from dbc_reduced.fem import memory
+from dbc_reduced.problem import model_of
 
 GB = 10**9
 
@@ -88,11 +89,11 @@ def test_each_method_has_its_own_need(monkeypatch, mesh, equation, size, unknown
         problem_on(mesh, 0.0, equation=equation)
 
 
-def test_a_pipe_fits_where_a_cube_of_as_many_unknowns_does_not(monkeypatch):
-    allow(monkeypatch, 80e6)
-    with pytest.raises(dbc.InputError, match="10,125 velocity unknowns"):
-        problem_on(fd.UnitCubeMesh(7, 7, 7), 0.0, equation="stokes")
-    assert problem_on(fd.BoxMesh(70, 2, 2, 35, 1, 1), 0.0, equation="stokes").degree == 2
+def test_a_pipe_s_factors_fit_where_those_of_a_cube_of_as_many_unknowns_do_not(monkeypatch):
+    allow(monkeypatch, 100e6)
+    cube = problem_on(fd.UnitCubeMesh(7, 7, 7), 0.0, equation="stokes")
+    pipe = problem_on(fd.BoxMesh(70, 2, 2, 35, 1, 1), 0.0, equation="stokes")
+    assert model_of(pipe).equation.factors_fit and not model_of(cube).equation.factors_fit
 
 
 def failure_of_a_factorisation(size):

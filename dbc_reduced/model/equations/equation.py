@@ -33,7 +33,7 @@ from ...fem.boundary import Boundary
 from ...fem.clock import holds_time
 from ...fem.data import with_shape
 from ...fem.dofs import Dofs
-from ...fem.memory import LEAST_FOOTPRINT, Footprint, require_room_for_solve
+from ...fem.memory import LEAST_FOOTPRINT, Footprint, has_room_to_spare, require_room_for_solve
 from ...fem.nodal import checked_coefficient, finite_integral, require_defined_in_cells
 from ...fem.parallel import global_count, global_max
 from ...fem.quadrature import Quadrature
@@ -97,11 +97,11 @@ class Equation(ABC):
     well_posed = False  # it needs no test for a resonance
     solenoidal = False  # div u = 0
     superposes = False  # the state is Eg + u_f, so one solve serves the state and the control's norm
-
-    step_inertia: float = 0.0  # 1/(θτ) in a time step
+    step_inertia: float = 0.0  # 1/(θτ) in a time step, whose Jacobian is that times M plus the steady one
 
     # The memory that each method needs at least, so that what cannot fit is refused at once.
-    reduced_footprint = LEAST_FOOTPRINT
+    reduced_footprint = Footprint(fill_2d=100, linear_3d=1500, fill_3d=200)  # if it factorises
+    krylov_footprint = LEAST_FOOTPRINT  # if it iterates instead, in 3D
     mixed_footprint = Footprint(fill_2d=220, linear_3d=1500, fill_3d=380)
 
     # What the user is told if it cannot be solved.
@@ -165,6 +165,10 @@ class Equation(ABC):
         if singular:
             cause += ", and meets a singular operator"
         return InputError(self.subject, f"{cause}; check the equation, or pass initial=")
+
+    def current_viscosity(self) -> float | None:
+        """Return the ν that the residual of a flow holds now, which inside a continuation is higher."""
+        return None
 
     def dissipation(self, u: Expr) -> ufl.Form | None:
         """Return the objective ν/2 ‖∇u‖² of a flow."""
@@ -278,17 +282,32 @@ class Equation(ABC):
 
     def require_memory(self, saddle: bool) -> None:
         """Raise if a solve will not fit: by the mixed method's `saddle` system, or by the reduced method."""
+        if saddle:
+            description = f"{self._description}, by the mixed method,"
+            require_room_for_solve("method", description, self.state_space, self.mixed_footprint)
+        elif self.mesh.geometric_dimension < 3:
+            require_room_for_solve("mesh", self._description, self.state_space, self.reduced_footprint)
+        elif not self.factors_fit:
+            require_room_for_solve("mesh", self._description, self.state_space, self.krylov_footprint)
+
+    def require_memory_for_factors(self) -> None:
+        """Raise if the factors that the user asks for will not fit."""
+        description = f"{self._description}, if it is factorised,"
+        require_room_for_solve("solver_parameters", description, self.state_space, self.reduced_footprint)
+
+    @cached_property
+    def factors_fit(self) -> bool:
+        """Whether the reduced method may factorise the Jacobian. Only in 3D does iterating save much."""
+        is_flat = self.mesh.geometric_dimension < 3
+        return is_flat or has_room_to_spare(self.state_space, self.reduced_footprint)
+
+    @property
+    def _description(self) -> str:
         dimension = self.mesh.geometric_dimension
         count = self.state_space.dim()
         if self.solenoidal:
-            description = f"a {dimension}D flow with {count:,} velocity unknowns"
-        else:
-            description = f"a {dimension}D problem with {count:,} unknowns"
-        if saddle:
-            description += ", by the mixed method,"
-            require_room_for_solve("method", description, self.state_space, self.mixed_footprint)
-        else:
-            require_room_for_solve("mesh", description, self.state_space, self.reduced_footprint)
+            return f"a {dimension}D flow with {count:,} velocity unknowns"
+        return f"a {dimension}D problem with {count:,} unknowns"
 
     def change(self, w: np.ndarray, step: np.ndarray) -> float:
         """Return the largest change of the state in a Newton step from w, relative to the new state.

@@ -46,6 +46,7 @@ class Stokes(Equation):
     solenoidal = True
     has_inertia = False
     reduced_footprint = Footprint(fill_2d=270, linear_3d=1000, fill_3d=380)
+    krylov_footprint = Footprint(linear_3d=2500)
     mixed_footprint = Footprint(fill_2d=1400, linear_3d=2000, fill_3d=3300)
 
     def __init__(self, problem: "Problem") -> None:
@@ -88,6 +89,9 @@ class Stokes(Equation):
 
     def extension(self) -> Equation:
         return Diffusion(self.rules, self.boundary)
+
+    def current_viscosity(self) -> float:
+        return float(self._nu)
 
     def dissipation(self, u: Expr) -> ufl.Form:
         return Parameter(self._viscosity / 2) * ufl.grad(u) ** 2 * self.rules.for_stiffness()
@@ -177,6 +181,7 @@ class NavierStokes(Stokes):
     subject = "viscosity"
     has_inertia = True
     reduced_footprint = Footprint(fill_2d=350, linear_3d=1000, fill_3d=450)
+    krylov_footprint = Footprint(linear_3d=4000)
     mixed_footprint = Footprint(fill_2d=2600, linear_3d=2000, fill_3d=3300)
 
     def residual(self, w: fd.Function, v: fd.Argument, g: fd.Function) -> ufl.Form:

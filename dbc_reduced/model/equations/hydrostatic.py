@@ -21,7 +21,7 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
-from ...errors import MeshWarning
+from ...errors import LinearSolveError, MeshWarning
 from ...fem.algebra import Prolongation, dot, flat, times, vector, with_diagonal
 from ...fem.data import split_off_constant
 from ...fem.dofs import Dofs
@@ -39,6 +39,7 @@ ROUNDING = 1e-14
 # coarse for the elements, which is for the flow's own solver to report.
 SHIFT = 1e-15
 MOST_REFINEMENTS = 10  # two or three reach the rounding error, unless the cells are very thin
+GAIN = 1e-8  # of each, if multigrid stands in for the factors
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,9 @@ class Hydrostatics:
         free_rows = self._free_velocities.matrix.transposeMatMult(self._coupling)
         self._weighted = free_rows.matMult(self._free_pressures.matrix)
         self._weighted.diagonalScale(vector(self._comm, self._row_weights))
-        self._normal_equations = _factorised(self._weighted.transposeMatMult(self._weighted))
+        self._normal_equations = _solver_for(
+            self._weighted.transposeMatMult(self._weighted), flow.factors_fit
+        )
 
     def balance(self, source: Source) -> Balance:
         """Return the sum of the balances of the source's parts."""
@@ -139,7 +142,12 @@ class Hydrostatics:
             square = dot(self._comm, residual, residual)
             gradient = vector(self._comm, times(self._weighted, residual, transposed=True))
             correction = gradient.duplicate()
-            self._normal_equations.apply(gradient, correction)
+            self._normal_equations.solve(gradient, correction)
+            if not (self._flow.factors_fit or self._normal_equations.is_converged):
+                raise LinearSolveError(
+                    "multigrid did not find the pressure that balances the source; use a mesh of rounder "
+                    "cells, or one so coarse that its factors fit into memory"
+                )
             pressure -= correction.array_r
             residual = weighted_load + times(self._weighted, pressure)
             if not dot(self._comm, residual, residual) < square / 2:
@@ -178,17 +186,23 @@ def _sizes_at_nodes(scalars: WithGeometry) -> np.ndarray:
     return largest_at_nodes(scalars, nodes, np.broadcast_to(of_cells, nodes.shape))
 
 
-def _factorised(matrix: PETSc.Mat) -> PETSc.PC:
-    """Return the Cholesky factors of a semidefinite matrix, which `SHIFT` makes definite."""
+def _solver_for(matrix: PETSc.Mat, factorise: bool) -> PETSc.KSP:
+    """Return Cholesky's method or multigrid for a semidefinite matrix, which `SHIFT` makes definite."""
     matrix = with_diagonal(matrix)
     diagonal = matrix.getDiagonal().array_r
     comm = matrix.comm.tompi4py()
     matrix.setDiagonal(vector(comm, np.where(diagonal > 0, (1 + SHIFT) * diagonal, 1)))
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    factors = PETSc.PC().create(comm)
-    factors.setOperators(matrix)
-    factors.setType("cholesky")
-    factors.setFactorSolverType("mumps")
-    factors.setUp()
-    raise_if_out_of_memory(factors)
-    return factors
+    solver = PETSc.KSP().create(comm)
+    solver.setOperators(matrix)
+    if factorise:
+        solver.setType("preonly")
+        solver.pc.setType("cholesky")
+        solver.pc.setFactorSolverType("mumps")
+    else:
+        solver.setType("cg")
+        solver.pc.setType("gamg")
+        solver.setTolerances(rtol=GAIN, atol=0, max_it=2000)
+    solver.setUp()
+    raise_if_out_of_memory(solver.pc)
+    return solver
