@@ -58,6 +58,41 @@ def test_both_routes_give_the_same_optimum(name, monkeypatch):
         assert iterated.pressure.dat.data_ro == pytest.approx(direct.pressure.dat.data_ro, abs=1e-5)
 
 
+CRANK_NICOLSON = dbc.Time(0.3, 3, scheme="crank-nicolson")
+PROBLEMS_IN_TIME = {
+    "closed stokes": lambda: flow(time=CRANK_NICOLSON),
+    "navier-stokes": lambda: flow(
+        "square:4", equation="navier-stokes", viscosity=0.02, lam=1, time=dbc.Time(1, 2)
+    ),
+    "advection": lambda: problem_on(advection=(8, 5), lower=0, time=CRANK_NICOLSON),
+    "changing advection": lambda: problem_on(advection=(20 * dbc.t, 5), time=CRANK_NICOLSON),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS_IN_TIME)
+def test_both_routes_give_the_same_schedule(name, monkeypatch):
+    problem = PROBLEMS_IN_TIME[name]()
+    direct = dbc.solve(problem)
+    stages = set()
+    monkeypatch.setattr(linear_solver, "announce", stages.add)
+    iterated = dbc.solve(problem, solver_parameters=KRYLOV)
+    assert "preconditioning" in stages and direct.converged and iterated.converged
+    assert max(distance(iterated.at(time), direct.at(time)) for time in direct.times[1:]) < 5e-8
+
+
+@pytest.mark.filterwarnings("ignore::dbc_reduced.ConvergenceWarning")
+def test_short_steps_take_no_more_iterations():
+    steady = iterations_per_solve(flow("square:16"))
+    counts = [iterations_per_solve(flow("square:16", time=dbc.Time(end, 1))) for end in (1, 1e-2, 1e-6)]
+    assert min(counts) > 5 and max(counts) <= 4 / 3 * steady, (steady, counts)
+
+
+@pytest.mark.parametrize("name", PROBLEMS_IN_TIME)
+def test_a_failure_in_a_step_names_the_option_to_try(name):
+    with pytest.raises(dbc.LinearSolveError, match='Krylov method failed after 1 .*"pc_type": "lu"'):
+        dbc.solve(PROBLEMS_IN_TIME[name](), solver_parameters=KRYLOV | {"ksp_max_it": 1})
+
+
 @pytest.mark.parametrize(
     ("parameters", "chosen"),
     [
