@@ -17,11 +17,11 @@ from mpi4py import MPI
 from ..errors import ConvergenceWarning, InputError, LinearSolveError, MeshWarning, printable
 from ..fem.parallel import failing_together, interrupted_together, on_root, warn_together
 from ..fem.progress import announce
-from ..fem.tags import names_of
+from ..fem.tags import boundary_parts
 from ..history import INTERRUPTED
 from ..io.atomic import require_writable
 from ..io.inputs import recording_inputs
-from ..io.report import as_json, figure_rows, shown, table, with_named_amplitudes
+from ..io.report import as_json, by_actuator, figure_rows, shown, table, with_named_amplitudes
 from ..io.results.directory import CORNER, Corner, names_for, require_spared, sha256_of, write_results
 from ..io.results.samples import Samples, sample
 from ..methods import solve
@@ -151,10 +151,8 @@ def _control_as_text(summaries: list[dict[str, Any]], label: str) -> str:
     if "actuators" not in first:
         return parts
     headers = [f"actuator \\ {label}", *(shown(label, summary[label]) for summary in summaries)]
-    rows = [
-        [name, *(shown("amplitudes", summary["amplitudes"][number]) for summary in summaries)]
-        for number, name in enumerate(first["actuators"])
-    ]
+    columns = [by_actuator(summary, "amplitudes") for summary in summaries]
+    rows = [[name, *(shown("amplitudes", column[name]) for column in columns)] for name in columns[0]]
     return f"{parts}\n\n{table(rows, headers)}"
 
 
@@ -193,12 +191,9 @@ def _with_flow_figures(outcome: Outcome, problem: Problem, settings: Settings) -
 def _forces_of(solution: Solution) -> dict[str, dict[str, list[float]]]:
     """The force and the total force on each part of the boundary, by its name or else by its tag."""
     announce("computing the forces")
-    mesh = solution.state.function_space().mesh()
-    names = names_of(mesh)["facet"]
-    unnamed = set(map(int, mesh.exterior_facets.unique_markers)).difference(*names.values())
     forces = {}
     total_forces = {}
-    for part in [*names, *map(str, sorted(unnamed))]:
+    for part in boundary_parts(solution.state.function_space().mesh()):
         with suppress(InputError):  # it tags facets inside the domain
             forces[part] = (solution.force(part) + 0.0).tolist()  # the sum turns −0 into 0
             total_forces[part] = (solution.force(part, total=True) + 0.0).tolist()

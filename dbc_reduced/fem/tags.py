@@ -45,6 +45,13 @@ def names_of(mesh: fd.MeshGeometry) -> Names:
     return mesh.topology_dm.getAttr(_NAMES) or {"facet": _box_sides(mesh), "cell": {}}
 
 
+def boundary_parts(mesh: fd.MeshGeometry) -> list[str]:
+    """Return the names of the facets' tags, and the numbers of those on the boundary that have no name."""
+    names = names_of(mesh)["facet"]
+    unnamed = set(map(int, mesh.exterior_facets.unique_markers)).difference(*names.values())
+    return [*names, *map(str, sorted(unnamed))]
+
+
 def _box_sides(mesh: fd.MeshGeometry) -> dict[str, list[int]]:
     """Firedrake's intervals and boxes tag the planes x = min, x = max, y = min, … as 1, 2, 3, …"""
     sides = BOX_SIDES[mesh.geometric_dimension]

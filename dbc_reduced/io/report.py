@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from tabulate import tabulate
 
 from ..errors import printable
@@ -34,14 +35,29 @@ def figure_rows(figures: Mapping[str, object], prefix: str = "") -> Iterator[lis
 
 
 def with_named_amplitudes(figures: Mapping[str, Any]) -> dict[str, Any]:
-    """A solution's figures, with one such as amplitudes.left in place of the two lists about actuators."""
-    named = {}
+    """A solution's figures, with one such as amplitudes.left in place of the lists about actuators."""
+    named: dict[str, Any] = {}
     for key, value in figures.items():
-        if key == "amplitudes":
-            for actuator, amplitude in zip(figures["actuators"], value, strict=True):
-                named[f"amplitudes.{actuator}"] = amplitude
+        if key in ("amplitudes", "amplitude_errors"):
+            named |= {f"{key}.{name}": number for name, number in by_actuator(figures, key).items()}
         elif key != "actuators":
             named[key] = value
+    return named
+
+
+def by_actuator(figures: Mapping[str, Any], key: str) -> dict[str, float]:
+    """A list of the summary by the actuators' names. In time each has its extremes, as left.min and left.max.
+
+    A standard error that is not defined is NaN, and does not count for the extremes.
+    """
+    values = np.array(figures[key], dtype=float)
+    named = {}
+    for actuator, column in zip(figures["actuators"], values.T, strict=True):
+        if values.ndim == 1:
+            named[actuator] = float(column)
+        else:
+            named[f"{actuator}.min"] = float(np.fmin.reduce(column))
+            named[f"{actuator}.max"] = float(np.fmax.reduce(column))
     return named
 
 

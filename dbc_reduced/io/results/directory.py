@@ -1,30 +1,35 @@
 """A result directory: which files a run writes, which it removes, and which it must spare."""
 
-import csv
 import hashlib
 import json
 import os
 import platform
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from ...errors import InputError
 from ...fem.parallel import failing_together, on_root
 from ...fem.progress import announce
-from ...fem.sensors import Readings
 from ...problem import Problem
-from ...solution import ActuatorDetails, Solution, details_of
+from ...solution import Solution, details_of
 from ..atomic import staged
-from ..report import as_json, shown, with_named_amplitudes
+from ..report import as_json
 from ..saved.checkpoint import write_checkpoint
+from .columns import (
+    amplitude_columns,
+    control_columns,
+    force_columns,
+    row_of_step,
+    sensor_columns,
+    write_columns,
+    write_rows,
+)
 from .samples import Samples, sample
+from .vtkhdf import write_vtkhdf
 from .vtu import write_facets_vtu, write_vtu
-from .wall import boundary_loops, by_position, wall_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +52,8 @@ FURTHER_NAMES = (  # of the files that only some runs write
     "adaptation.png",
     "amplitudes.csv",
     "control.vtu",
+    "fields.vtkhdf",
+    "forces.csv",
     "lcurve.png",
     "pressure.png",
     "sensors.csv",
@@ -86,16 +93,17 @@ def write_results(
         corner: of a sweep. Its main files go beside the others.
     """
     comm = solution.state.function_space().mesh().comm
-    samples = sample(solution)
-    corner_samples = None if corner is None else sample(corner.solution)
     with staged(folder, comm, obsolete=on_root(comm, lambda: _leftovers(folder))) as scratch:
         announce("writing solution.h5")
         write_checkpoint(solution, scratch / "solution.h5")
         if corner is not None:
             write_checkpoint(corner.solution, scratch / f"{CORNER}solution.h5")
+        announce("gathering the fields")
+        samples = sample(solution)
+        corner_samples = None if corner is None else sample(corner.solution)
         with failing_together(comm):
             if samples is not None:
-                announce("writing the tables and fields.vtu")
+                announce("writing the tables and the fields")
                 _write_numbers(scratch, solution, samples, summary)
                 announce("writing the pictures")
                 for name, figure in draw(samples).items():
@@ -107,24 +115,28 @@ def write_results(
 
 
 def _write_numbers(folder: Path, solution: Solution, samples: Samples, summary: Mapping[str, object]) -> None:
-    _write_rows(folder / "history.csv", [asdict(entry) for entry in solution.history])
+    write_rows(folder / "history.csv", [asdict(entry) for entry in solution.history])
     _write_control(folder, "", solution, samples)
     readings = details_of(solution).readings
     if readings is not None:
-        _write_columns(folder / "sensors.csv", sensor_columns(readings))
+        write_columns(folder / "sensors.csv", sensor_columns(readings))
     steps = summary.get("steps")
     if isinstance(steps, list):
-        _write_rows(folder / "steps.csv", [_row_of_step(step) for step in steps])
+        write_rows(folder / "steps.csv", [row_of_step(step) for step in steps])
     write_vtu(folder / "fields.vtu", samples)
+    if samples.series is not None:
+        write_vtkhdf(folder / "fields.vtkhdf", samples, samples.series)
+        if samples.series.forces:
+            write_columns(folder / "forces.csv", force_columns(samples.series))
     if samples.traces:
         write_facets_vtu(folder / "control.vtu", samples)
 
 
 def _write_control(folder: Path, prefix: str, solution: Solution, samples: Samples) -> None:
-    _write_columns(folder / f"{prefix}control.csv", control_columns(samples))
-    actuators = details_of(solution).control.actuators
-    if actuators is not None and solution.amplitudes is not None:
-        _write_columns(folder / f"{prefix}amplitudes.csv", amplitude_columns(solution.amplitudes, actuators))
+    write_columns(folder / f"{prefix}control.csv", control_columns(samples))
+    amplitudes = amplitude_columns(solution)
+    if amplitudes is not None:
+        write_columns(folder / f"{prefix}amplitudes.csv", amplitudes)
 
 
 def _write_corner(folder: Path, corner: Corner, samples: Samples) -> None:
@@ -152,8 +164,12 @@ def names_for(problem: Problem, picture_of_series: str | None, may_have_corner: 
         names.append("amplitudes.csv")
         if may_have_corner:
             names.append(f"{CORNER}amplitudes.csv")
+    if problem.time is not None:
+        names.append("fields.vtkhdf")
     if problem.equation in ("stokes", "navier-stokes"):
         names.append("pressure.png")
+        if problem.time is not None:
+            names.append("forces.csv")
     if problem.state_lower is not None or problem.state_upper is not None:
         names.append("state_bounds.png")
     if problem.measurements is not None:
@@ -237,77 +253,3 @@ def _leftovers(folder: Path) -> list[str]:
 
 def _is_readable(path: Path) -> bool:
     return os.path.isfile(path) and os.access(path, os.R_OK)
-
-
-# The CSV files
-
-Columns = dict[str, np.ndarray]
-_AT_CONTROL_NODES = ("control", "amplitude", "lower", "upper", "multiplier", "active_lower", "active_upper")
-
-
-def control_columns(samples: Samples) -> Columns:
-    """One row for each control node. In 2D they are in their order along the boundary."""
-    wall = wall_of(samples)
-    along_loops = {}
-    if samples.shape.dimension == 2:
-        loops = boundary_loops(samples)
-        corners = np.concatenate([loop.corners for loop in loops])
-        along_loops = {
-            "loop": np.repeat(np.arange(len(loops)) + 1, [len(loop.corners) for loop in loops]),
-            "arc_length": np.concatenate([loop.node_lengths(samples.stepwise) for loop in loops]),
-        }
-    else:
-        corners = by_position(wall.places)
-    first = wall.each_node_once(corners)
-    columns = samples.components(wall.places[corners[first]])
-    for name in _AT_CONTROL_NODES:
-        if name in wall.values:
-            values = wall.values[name][corners[first]].astype(int if name.startswith("active") else float)
-            for component, column in samples.components(values).items():
-                columns[f"{name}_{component}" if component else name] = column
-    return columns | {name: column[first] for name, column in along_loops.items()}
-
-
-def amplitude_columns(amplitudes: np.ndarray, actuators: ActuatorDetails) -> Columns:
-    """One row for each actuator, in the order in which they were given."""
-    return {
-        "actuator": np.array(actuators.names),
-        "amplitude": amplitudes,
-        "lower": actuators.lower,
-        "upper": actuators.upper,
-    }
-
-
-def _row_of_step(figures: Mapping[str, Any]) -> dict[str, object]:
-    """A cell holds one number, or text such as the list of the controlled parts."""
-    row = with_named_amplitudes(figures)
-    return {name: shown(name, value) if isinstance(value, list) else value for name, value in row.items()}
-
-
-def sensor_columns(readings: Readings) -> Columns:
-    """One row for each sensor."""
-    sensors = readings.sensors
-    return {
-        "row": sensors.rows,
-        **dict(zip("xyz", sensors.points.T, strict=False)),
-        "measured": sensors.values,
-        "fitted": readings.fitted,
-        "difference": readings.differences,
-        "weight": sensors.weights,
-    }
-
-
-def _write_rows(path: Path, rows: list[dict[str, object]]) -> None:
-    header = list(rows[0])
-    _write_csv(path, header, ([row[name] for name in header] for row in rows))
-
-
-def _write_columns(path: Path, columns: Columns) -> None:
-    _write_csv(path, columns, zip(*(column.tolist() for column in columns.values()), strict=True))
-
-
-def _write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)

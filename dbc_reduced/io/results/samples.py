@@ -25,6 +25,7 @@ from ...fem.spaces import basis_at, is_continuous, node_points, nodes_on, refere
 from ...fem.tape import private_tape
 from ...solution import Solution, details_of
 from ..saved.record import functions_of, is_trace
+from .series import Series, series_of
 
 _SHAPES = {
     "interval": INTERVAL,
@@ -53,6 +54,7 @@ class Samples:
         stepwise: the fields are constant on each cell or facet.
         axes: the names of the coordinates.
         observed: the weight of the target in each of `cells`, if the problem has `observe`.
+        series: in time, all levels. `values` are then those of the last.
     """
 
     shape: Shape
@@ -66,6 +68,13 @@ class Samples:
     stepwise: bool = False
     axes: str = "xyz"
     observed: np.ndarray | None = None
+    series: Series | None = None
+
+    def at(self, level: int) -> "Samples":
+        """Those of one level in time, which look like those of a steady problem."""
+        assert self.series is not None
+        changing = {name: self.series.values(name, np.array([level]))[0] for name in self.series.fields}
+        return replace(self, values=self.values | changing | active_sets(changing), series=None)
 
     @cached_property
     def surface(self) -> np.ndarray:
@@ -131,8 +140,8 @@ def room_left(values: Mapping[str, np.ndarray], side: str) -> np.ndarray:
     return SIGNS[side] * (values[f"state_{side}"] - values["state"])
 
 
-def _active_sets(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The multiplier alone would miss the nodes that touch a bound without force."""
+def active_sets(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The masks at the state's bounds. The multiplier alone would miss a node that touches without force."""
     if "state_multiplier" not in values:
         return {}
     size = abs(values["state"]).max()
@@ -189,6 +198,7 @@ def sample(solution: Solution) -> Samples | None:
     weights = (
         None if observed is None else gathered(observed.dat.data_ro[observed.cell_node_map().values[:, 0]])
     )
+    series = series_of(solution, shown, space)
     if mesh.comm.rank > 0:
         return None
 
@@ -198,6 +208,7 @@ def sample(solution: Solution) -> Samples | None:
         elements = _with_points_of_their_own(elements)
     elif folded:
         values = {name: nodal[elements.nodes] for name, nodal in values.items()}
+        series = None if series is None else series.at_nodes(elements.nodes)
     if masters is not None:
         elements = replace(elements, nodes=np.unique(masters[elements.nodes], return_inverse=True)[1])
     if "controlled" in values:  # it holds for all components alike
@@ -213,11 +224,12 @@ def sample(solution: Solution) -> Samples | None:
         elements.nodes,
         elements.cells[:, pieces].reshape(-1, shape.vertices),
         boundary,
-        values | _active_sets(values),
+        values | active_sets(values),
         elements.vertices,
         traces={name: np.take_along_axis(rows, corners, axis=1) for name, rows in traces.items()},
         stepwise=solution.state.ufl_element().degree() == 0,
         observed=None if weights is None else weights.repeat(len(pieces)),
+        series=series,
     )
 
 

@@ -31,8 +31,8 @@ _NUMBER_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 def write_vtu(path: Path, samples: Samples) -> None:
     """The fields in the domain. One that is constant on each cell is cell data."""
     points = samples.points
-    cells = _right_handed(samples)
-    fields = _shown(samples, samples.values)
+    cells = right_handed(samples)
+    fields = shown_fields(samples, samples.values)
     if samples.stepwise:
         assert samples.vertices is not None
         fields = {name: values[cells[:, 0]] for name, values in fields.items()}
@@ -50,10 +50,10 @@ def write_facets_vtu(path: Path, samples: Samples) -> None:
     }
     kind = CELL_TYPES[INTERVAL if samples.shape.dimension == 2 else TRIANGLE]
     corners = np.arange(facets.size).reshape(facets.shape)
-    _write(path, samples.points[facets.ravel()], corners, kind, _shown(samples, rows), samples.stepwise)
+    _write(path, samples.points[facets.ravel()], corners, kind, shown_fields(samples, rows), samples.stepwise)
 
 
-def _shown(samples: Samples, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def shown_fields(samples: Samples, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """ParaView finds no colour scale for infinite values, and takes only three components as a vector."""
     fields = {name: field for name, field in values.items() if name not in ("lower", "upper")}
     for name in fields.keys() & {"state_lower", "state_upper"}:
@@ -101,7 +101,7 @@ def _write(
         file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _right_handed(samples: Samples) -> np.ndarray:
+def right_handed(samples: Samples) -> np.ndarray:
     """ParaView takes the volume of a left-handed cell as negative."""
     corner, *neighbours = samples.points[samples.cells[:, samples.shape.frames[0]].T]
     edges = [neighbour - corner for neighbour in neighbours]

@@ -105,7 +105,7 @@ def image_of(tree: Tree, *, compressed: bool) -> memoryview:
             if node.values is None:
                 member = file if path == ROOT else file.create_group(path)
             elif compressed and node.values.size > 0:
-                member = _create_compressed(file, path, node.values)
+                member = create_compressed(file, path, node.values)
             else:
                 member = file.create_dataset(path, data=node.values)
             for name, value in node.attributes.items():
@@ -124,7 +124,7 @@ def _set_attribute(member: h5py.HLObject, name: str, value: object) -> None:
     attribute.write(np.array(value))
 
 
-def _create_compressed(file: h5py.File, path: str, values: np.ndarray) -> h5py.Dataset:
+def create_compressed(file: h5py.File, path: str, values: np.ndarray) -> h5py.Dataset:
     """Any HDF5 library reads it, since it uses only the filters shuffle and gzip.
 
     They are applied here: ISA-L compresses eight times as fast as the zlib in HDF5.

@@ -12,7 +12,8 @@ from kinds import SENSORS, made_of, stored, torus
 
 import dbc_reduced as dbc
 from dbc_reduced.fem.cells import HEXAHEDRON, corner_volumes
-from dbc_reduced.io.results.directory import control_columns, sensor_columns, write_results
+from dbc_reduced.io.results.columns import control_columns, sensor_columns
+from dbc_reduced.io.results.directory import write_results
 from dbc_reduced.io.results.samples import sample
 from dbc_reduced.io.results.vtu import BLOCK_BYTES, write_facets_vtu, write_vtu
 from dbc_reduced.plot.solution import separate_pictures

@@ -7,7 +7,7 @@ from helpers import ROOT, python
 from kinds import KINDS, by_place, file_of, stored
 
 import dbc_reduced as dbc
-from dbc_reduced.io.results.directory import control_columns
+from dbc_reduced.io.results.columns import control_columns
 from dbc_reduced.io.results.samples import sample
 
 
