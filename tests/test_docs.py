@@ -141,6 +141,17 @@ def test_the_sensor_file_of_the_docs_is_fitted(cli, tmp_path):
     assert run.status == 0 and run.json["misfit"] < 1e-4
 
 
+def test_the_logger_s_file_of_the_docs_is_fitted(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/guide/loggers.md"
+    table, line = re.findall(r"(?m)(?:^    .*\n)+", page.read_text(encoding="utf-8"))[:2]
+    (tmp_path / "probe.csv").write_text(table, encoding="utf-8")
+    run = cli(line.replace("dbc-reduced", ""), "--json")
+    assert (run.status, run.err, run.json["time_steps"], run.json["missing_readings"]) == (0, "", 3, 1)
+    assert run.json["misfit"] < 0.2
+    assert run_python_block(page)["solution"].cost == pytest.approx(run.json["cost"], rel=1e-9)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
