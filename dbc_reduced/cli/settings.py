@@ -5,7 +5,7 @@ import re
 import tomllib
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import h5py
@@ -16,7 +16,6 @@ from ..fem.checks import positive_number, whole_number
 from ..fem.parallel import on_root
 from ..fem.tags import names_of
 from ..io.expressions import ColumnOfLog, holds_reading, parse_expression, parse_list
-from ..io.loggers.log import Log, read_log
 from ..io.meshes.reading import read_mesh
 from ..io.saved.checkpoint import load
 from ..io.text import plain_text, read_bytes
@@ -26,6 +25,9 @@ from ..model.reference import FIXED
 from ..model.time.grid import Time, with_logged_defaults
 from ..problem import AUTO, Problem
 from .options import BY_REGION, OPTIONS, CommandLine
+
+if TYPE_CHECKING:
+    from ..io.loggers.log import Log
 
 # The options that need no mesh to be understood, by the function that takes them.
 _OF_PROBLEM = (
@@ -163,9 +165,11 @@ class Settings:
         return [name for name in self.values if name in _BY_PART or OPTIONS[name].metavar in _FORMULAS]
 
     @cached_property
-    def _log(self) -> Log | None:
+    def _log(self) -> "Log | None":
         if not self._has_log():
             return None
+        from ..io.loggers.log import read_log  # pandas is slow to import
+
         return on_root(self._comm, lambda: read_log(self.values["measurements"], **self._keywords(_OF_LOG)))
 
     @cached_property

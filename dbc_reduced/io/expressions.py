@@ -181,6 +181,10 @@ class _Syntax:
         self._starts = list(accumulate(map(len, pieces[:-1]), initial=0))  # in what the parser sees
         self.tree = self._parse("".join(pieces))
 
+    def text_after(self, node: ast.expr) -> str:
+        """What follows the number or name that a placeholder stands for."""
+        return self._text[self._token_at(node.col_offset).end() :]
+
     def word(self, node: ast.expr) -> str:
         """The number or name that a placeholder stands for."""
         token = self._token_at(node.col_offset)
@@ -444,6 +448,7 @@ class _Translator:
                 raise OverflowError
             return float(word)
         if ":" in name:
+            self._reject_hyphenated_column(node, word)
             data = _named_data(self._syntax.subject, word, self._mesh, self._readings)
             if data.ufl_shape:
                 self._has_vector_field = True
@@ -455,6 +460,20 @@ class _Translator:
         if name not in self._names:
             raise self._syntax.error(node, self._why_unknown(word))
         return self._names[name]
+
+    def _reject_hyphenated_column(self, node: ast.expr, word: str) -> None:
+        """A part of a header names a column too, so reading:CH-1 would pass for the column CH less 1."""
+        prefix, _, name = word.partition(":")
+        rest = re.match(r"[-/]\w+", self._syntax.text_after(node))
+        if self._readings is None or prefix.lower() != "reading" or rest is None:
+            return
+        try:
+            self._readings(name + rest[0])
+        except InputError:
+            return
+        raise self._syntax.error(
+            node, f'this may be one name; write reading:"{name}{rest[0]}", or add spaces'
+        )
 
     def _why_unknown(self, word: str) -> str:
         name = word.lower()

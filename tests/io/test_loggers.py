@@ -7,6 +7,7 @@ import pytest
 
 import dbc_reduced as dbc
 from dbc_reduced.fem.clock import at_time, value_without_mesh
+from dbc_reduced.io.expressions import parse_expression
 
 # Eight readings, half an hour apart, over the midnight from 3 to 4 May.
 MOMENTS = [datetime(2023, 5, 3, 22, 30) + timedelta(minutes=30 * k) for k in range(8)]
@@ -298,6 +299,11 @@ def test_a_missing_reading_is_counted_and_left_out(read, mark, line):
         ),
         (column(range(6)) + "6;2", "row 8: .* its last number is left out", [20.5 + k for k in range(6)]),
         (CLEAN + ",18.3,48.3\n", "row 10: this row has no time", VALUES),
+        (
+            column(["21.04.2008 23:30", "21.04.2008 23:45", "21.04.2009 00:00", "21.04.2009 00:15"]),
+            "row 4: most of the record is gaps",
+            [20.5, 21.5, 22.5, 23.5],
+        ),
         (column([5000, 5001]), "the times start at 5000", [20.5, 21.5]),
         (column(["00:00", "00:05"]), "read as hours and minutes", [20.5, 21.5]),
         (column(["3/5/23 9:00", "3/5/23 9:10", "4/5/23 9:00"]), "read as 03 May 2023", [20.5, 21.5, 22.5]),
@@ -386,3 +392,19 @@ def test_a_column_is_linear_between_its_readings(read):
     assert log["#2"] is datum
     with at_time(900):
         assert value_without_mesh(2 * datum) == 2 * (0.75 * VALUES[0] + 0.25 * VALUES[2])
+
+
+def test_readings_in_formulas(read):
+    log = read("t,CH-1,Temp (top),B\n0,1,10,100\n2,3,30,300\n")
+    mesh = dbc.read_mesh("interval:1")
+
+    def value(text):
+        with at_time(1):
+            return value_without_mesh(parse_expression("source", text, mesh, readings=log.__getitem__))
+
+    assert [value(text) for text in ("reading:CH-1", "reading:Temp (top)", "reading:B-1")] == [2, 20, 199]
+    assert value('t + reading:"CH-1" * Reading:top - reading:#4') == -159
+    with pytest.raises(dbc.InputError, match='write reading:"CH-1"'):
+        value("2*reading:CH-1")
+    with pytest.raises(dbc.InputError, match="^source: .*there is no column 'T9'"):
+        value("2*reading:T9")

@@ -18,6 +18,7 @@ _EXCEL = "excel"  # a spreadsheet's dates are days since 1900
 _EXCEL_DAYS = (25_000, 75_000)  # from 1968 to 2105
 _EPOCH = 3e8  # seconds, which are ten years: a time that starts later counts from some date, such as 1970
 _LATEST = 4.2e9  # seconds from 1970 to the year 2103
+_LONG_GAP = 100  # usual steps
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _MIDNIGHT = r"[ T](0?0:00(:00)?|12:00(:00)? AM)$"
 _CLOCK_ALONE = r"\d+:\d\d[\d:.,]* *([AaPp]\.?[Mm]\.?)?"
@@ -86,7 +87,9 @@ def with_times(sheet: Sheet, column: str | None, format: TimeFormat) -> Timed:
     else:
         times, more_doubts = _seconds_of_numbers(sheet, places[0], text, format.unit)
     order, last_doubts = _rising_order(sheet, times, text)
-    return Timed(sheet.chosen(order), times[order], places, doubts + more_doubts + last_doubts)
+    sheet = sheet.chosen(order)
+    times = times[order]
+    return Timed(sheet, times, places, doubts + more_doubts + last_doubts + _check_gaps(sheet, times))
 
 
 def require_shared_times(timed: Timed, place: int) -> None:
@@ -329,3 +332,13 @@ def _rising_order(sheet: Sheet, times: np.ndarray, text: pd.Series) -> tuple[np.
         return order, []
     cause = f"{is_copy.sum()} row(s) like this repeat an earlier one, and count once"
     return order, [Doubt(cause, int(sheet.rows[is_copy.argmax()]))]
+
+
+def _check_gaps(sheet: Sheet, times: np.ndarray) -> list[Doubt]:
+    """A clock that was set late leaves a long one, and so does a spreadsheet that takes days for years."""
+    steps = np.diff(times)
+    is_long = steps > _LONG_GAP * np.median(steps[steps > 0])
+    if steps[is_long].sum() <= steps.sum() / 2:
+        return []
+    cause = f"most of the record is gaps, such as {steps.max():g} s before this row; check the times"
+    return [Doubt(cause, int(sheet.rows[steps.argmax() + 1]))]
