@@ -26,7 +26,7 @@ FORMULAS = [
 
 
 def is_covered(options):
-    uncovered = "discretisation" in options or "observe" in options
+    uncovered = "discretisation" in options or "observe" in options or "end-time" in options
     return not uncovered and options.get("control-norm") != "slobodeckij"
 
 

@@ -1,11 +1,13 @@
 """Each solver finds the optima of `reference_values`."""
 
+import numpy as np
 import pytest
 from reference_values import CASES, arguments, names_in
 
 POISSON = names_in("poisson")
 EQUATIONS = names_in("advection and reaction", "flow", "state bounds", "measurements", "discretisations")
 EQUATIONS += names_in("reference and walls", "actuators")
+IN_TIME = names_in("time", "time, flow")
 HARD = names_in("ill-conditioned", "tiny lam")
 NODAL = ("control_min", "control_max", "amplitudes")
 
@@ -26,7 +28,8 @@ def require_success(run, name):
 def require_six_digits(run, name):
     require_success(run, name)
     for key, value in CASES[name]["expected"].items():
-        assert run.json[key] == pytest.approx(value, rel=1e-6, abs=1e-14 if key in NODAL else 0), key
+        found = np.array(run.json[key])
+        assert found == pytest.approx(np.array(value), rel=1e-6, abs=1e-14 if key in NODAL else 0), key
 
 
 @pytest.mark.parametrize("solver", ["--optimizer preconditioned", "--optimizer lbfgsb", "--method mixed"])
@@ -36,12 +39,12 @@ def test_poisson_s_equation(cli, tmp_path, name, solver):
 
 
 @pytest.mark.parametrize("solver", ["--tol 1e-10", "--method mixed"])
-@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize("name", EQUATIONS + IN_TIME)
 def test_the_other_equations(cli, tmp_path, name, solver):
     require_six_digits(solve(cli, name, solver, tmp_path), name)
 
 
-@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize("name", EQUATIONS + IN_TIME)
 def test_the_default_tolerance_keeps_its_promise(cli, tmp_path, name):
     """It is relative to the whole field, so a nodal value near zero has fewer digits of its own."""
     run = solve(cli, name, "", tmp_path)
@@ -49,7 +52,8 @@ def test_the_default_tolerance_keeps_its_promise(cli, tmp_path, name):
     expected = CASES[name]["expected"]
     size = max(-expected["control_min"], expected["control_max"])
     for key, value in expected.items():
-        assert run.json[key] == pytest.approx(value, rel=0, abs=1e-6 * (size if key in NODAL else value)), key
+        tolerance = 1e-6 * (size if key in NODAL else value)
+        assert np.array(run.json[key]) == pytest.approx(np.array(value), rel=0, abs=tolerance), key
 
 
 @pytest.mark.parametrize("method", ["reduced", "mixed"])
