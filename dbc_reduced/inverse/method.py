@@ -153,7 +153,7 @@ class InverseSolve:
                 return None
             step, face = found
             fitted = face.fitted_parameters() if self._noise is None else math.nan
-            return Trial(lam, problem.squares(step), fitted, first.moved(step, linear.bounds), face.free)
+            return Trial(lam, problem.squares(step), fitted, first.moved(step, linear.bounds), face.free.tobytes())
 
         curve = Curve(find, self._count, scale, scale, CHEAP, is_monotone=problem.objective is None)
         return choose(curve, self._noise)
@@ -202,7 +202,10 @@ class InverseSolve:
             if face is None:
                 return None
             fitted = face.fitted_parameters()
-        return Trial(lam, self._squares(optimum), fitted, self._linear.derivatives.whole(optimum.x))
+        x = self._linear.derivatives.whole(optimum.x)
+        held = self._comm.allgather(np.flatnonzero(optimum.state_multiplier).tobytes())
+        bounds = b"".join([self._linear.bounds.inside(x).tobytes(), *held])
+        return Trial(lam, self._squares(optimum), fitted, x, bounds)
 
     def _answer_for(self, trial: Trial, choice: Choice) -> _Answer:
         """The method's own optimum must have the misfit on which the choice rests."""

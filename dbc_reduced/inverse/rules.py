@@ -26,7 +26,6 @@ TIE = 1e-9  # the relative difference of two scores that rounding may cause
 FLAT = 1e-4  # that of two scores at the curve's end, if it has reached its limit
 # In decades. Each mode adds a step that is two decades wide to R and to γ, so they have no finer features.
 RESOLUTION = 1 / 2
-RESOLUTION_AT_JUMPS = 1 / 32  # γ jumps wherever an unknown reaches a bound
 ROOT_ACCURACY = 1e-7
 MINIMUM_ACCURACY = 1e-5
 SHOWN = np.arange(-2, 2.5, 0.5)  # decades around a root, for the picture
@@ -36,14 +35,14 @@ SHOWN = np.arange(-2, 2.5, 0.5)  # decades around a root, for the picture
 class Trial:
     """The optimum for one λ, with its unknowns x. γ is NaN where the rule does not need it.
 
-    If it is known which unknowns are on no bound, `free` masks them.
+    `face` is the same for two trials if they are on the same bounds.
     """
 
     lam: float
     squares: float
     fitted_parameters: float
     x: np.ndarray
-    free: np.ndarray | None = None
+    face: bytes
 
 
 @dataclass(frozen=True)
@@ -53,16 +52,18 @@ class Effort:
     Attributes:
         stride: The distance of the λ in a first scan, in decades.
         patience: That scan ends so many decades beyond the best λ.
+        near_jumps: The least interval that is split where γ jumps, as it does when a bound is reached.
         candidates: How many local minima are refined.
     """
 
     stride: float
     patience: float
+    near_jumps: float
     candidates: int
 
 
-CHEAP = Effort(stride=2, patience=math.inf, candidates=3)
-COSTLY = Effort(stride=1, patience=2, candidates=1)
+CHEAP = Effort(stride=2, patience=math.inf, near_jumps=1 / 32, candidates=3)
+COSTLY = Effort(stride=1, patience=2, near_jumps=1 / 8, candidates=2)
 
 
 class NoChoice(Exception):
@@ -230,28 +231,27 @@ def _scan(curve: Curve, stride: float) -> None:
 
 
 def _least_between(curve: Curve, low: float, high: float) -> float:
-    """A lower bound of the score between two trials, if R and γ are monotone there."""
-    ends = curve.trials[low], curve.trials[high]
-    return curve.score(min(end.squares for end in ends), min(end.fitted_parameters for end in ends))
+    """A lower bound of the score between two trials, since R and γ are monotone on one face.
+
+    Between two faces it is a guess, which allows for one more bound on the way.
+    """
+    left = curve.trials[low]
+    right = curve.trials[high]
+    fitted = min(left.fitted_parameters, right.fitted_parameters) - (left.face != right.face)
+    return curve.score(min(left.squares, right.squares), max(fitted, 0))
 
 
 def _undecided(curve: Curve) -> float | None:
     """The middle of a wide interval that may hold a better score, if there is one (branch and bound)."""
     scores = curve.scores()
-    best = min(scores.values())
-    bounds = {
-        (low + high) / 2: _least_between(curve, low, high)
-        for low, high in pairwise(scores)
-        if high - low > _resolution(curve.trials[low], curve.trials[high]) * (1 + TIE)
-        and (low + high) / 2 not in curve.failures
-    }
-    open_ = [middle for middle, bound in bounds.items() if bound < (1 - FLAT) * best]
-    return min(open_, key=bounds.__getitem__, default=None)
-
-
-def _resolution(low: Trial, high: Trial) -> float:
-    is_smooth = low.free is None or high.free is None or (low.free == high.free).all()
-    return RESOLUTION if is_smooth else RESOLUTION_AT_JUMPS
+    bounds = {}
+    for low, high in pairwise(scores):
+        is_smooth = curve.trials[low].face == curve.trials[high].face
+        is_wide = high - low > (RESOLUTION if is_smooth else curve.effort.near_jumps) * (1 + TIE)
+        if is_wide and (low + high) / 2 not in curve.failures:
+            bounds[(low + high) / 2] = _least_between(curve, low, high)
+    middle = min(bounds, key=bounds.__getitem__, default=None)
+    return middle if middle is not None and bounds[middle] < (1 - FLAT) * min(scores.values()) else None
 
 
 def _valleys(curve: Curve) -> list[tuple[float, float]]:
@@ -264,7 +264,7 @@ def _valleys(curve: Curve) -> list[tuple[float, float]]:
         for low, middle, high in zip(exponents, exponents[1:], exponents[2:], strict=False)
         if scores[middle] <= scores[low]
         and scores[middle] < scores[high]
-        and _least_between(curve, low, high) <= best
+        and min(scores[middle], _least_between(curve, low, high)) <= best
     ]
     return [(low, high) for _, low, high in sorted(valleys)[: curve.effort.candidates]]
 

@@ -34,11 +34,15 @@ def subspace(
     basis = images = np.empty((0, len(free)))
     loads = on_root(comm, lambda: _leading(rows * free, UNSEEN))
 
+    noise = np.random.default_rng(0).normal(size=len(free))
+    weight = regularisation(noise[None])[0] @ noise / (noise @ noise)  # β, a typical eigenvalue of S
+
     def further() -> np.ndarray:
-        residuals = _leading(_residuals(loads, basis, images * free), ACCURACY) if len(basis) else loads
+        residuals = _leading(_residuals(loads, basis, images * free, weight), ACCURACY)
         if len(residuals) == 0:
             return residuals
         directions = approximate_inverse(residuals) * free
+        directions -= (directions @ basis.T) @ basis
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         for _ in range(2):  # Gram–Schmidt, twice
             directions = _leading(directions - (directions @ basis.T) @ basis, UNSEEN)
@@ -53,12 +57,11 @@ def subspace(
     return basis, images
 
 
-def _residuals(loads: np.ndarray, basis: np.ndarray, images: np.ndarray) -> np.ndarray:
+def _residuals(loads: np.ndarray, basis: np.ndarray, images: np.ndarray, weight: float) -> np.ndarray:
     """Those of Galerkin's solution in the subspace."""
     seen = loads @ basis.T
     energies = basis @ images.T
-    weight = energies.diagonal().mean()
-    coefficients = linalg.solve(energies + weight * seen.T @ seen, seen.T).T
+    coefficients = np.linalg.solve(energies + weight * seen.T @ seen, seen.T).T
     return loads - coefficients @ images - weight * (coefficients @ seen.T) @ loads
 
 
