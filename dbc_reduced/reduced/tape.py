@@ -94,9 +94,10 @@ class TapedCost:
             self.state = StateBlock(comm, solver, g, self._resting, model.observed, model.padded)
             observed = record(self.state, Vector())
             self.regularisation: Term = model.regularisation
-            if model.norm.on_boundary:
+            self._of_control = _regularisation_of_control(model, self.extension_solver)
+            if self._of_control is not None:
                 measured = g
-                self.regularisation = Shifted(model.regularisation, reference)
+                self.regularisation = Shifted(self._of_control, reference)
             elif self._resting is not None:
                 measured = observed
                 self.regularisation = Shifted(model.regularisation, self._resting.w)
@@ -130,7 +131,7 @@ class TapedCost:
 
     def penalty(self, state: State, extension: np.ndarray) -> float:
         """The part of J that λ multiplies."""
-        if self._model.norm.on_boundary:
+        if self._of_control is not None:
             measured = state.g
         else:
             measured = extension if self._resting is None else state.w
@@ -155,6 +156,15 @@ def solvers_of(
     if isinstance(model, TimeModel):
         return TimeStepping(model, options, lent), ExtensionAtLevels(model, extension)
     return SteadyState(Residual(model.equation, model.matrices), options, lent), extension
+
+
+def _regularisation_of_control(model: AnyModel, extension: StateSolver) -> Term | None:
+    """The regularisation as a function of g, if that takes no solve."""
+    if model.norm.on_boundary:
+        return model.regularisation
+    if isinstance(model, TimeModel) and isinstance(extension, ExtensionAtLevels) and extension.is_dense:
+        return extension.regularisation(model)
+    return None
 
 
 class ArgumentBlock(Block):

@@ -17,6 +17,7 @@ from ..solver_choice import Options
 from ..state import State
 from .extension import ExtensionAtLevels
 from .lower_model import LowerModelInTime
+from .modes import has_modes, preconditioner_of_modes
 from .responses import MOST_BAND_VALUES, Responses
 from .stepping import TimeStepping
 from .symbol import PreconditionersInTime
@@ -65,6 +66,8 @@ class ReducedCostInTime(ReducedCost):
         return Point(x, self._last.cost, gathered(self._comm, self._last.gradient), exact=False)
 
     def preconditioner(self, x: np.ndarray, with_sensors: bool) -> Preconditioner | None:
+        if not (self._has_few_unknowns or self._is_small) and has_modes(self._model, self._extension):
+            return self._of_modes
         if self._has_few_unknowns or not self._is_small:
             return super().preconditioner(x, with_sensors)
         self._approximate = self._approximate or self._responses_at(x)
@@ -128,9 +131,13 @@ class ReducedCostInTime(ReducedCost):
         return self._responses_at(x) if self._is_convolution else super()._sensitivities_at(x)
 
     def _responses_at(self, x: np.ndarray) -> Responses:
+        return Responses(self._model, self._solver, self._extension, self._at(x).state)
+
+    @property
+    def _extension(self) -> ExtensionAtLevels:
         extension = self._taped.extension_solver
         assert isinstance(extension, ExtensionAtLevels)
-        return Responses(self._model, self._solver, extension, self._at(x).state)
+        return extension
 
     def _prefers_sensitivities(self) -> bool:
         return False  # it is decided once the solver is known
@@ -139,6 +146,13 @@ class ReducedCostInTime(ReducedCost):
     def _preconditioners(self) -> Preconditioners:
         assert self._last is not None
         return PreconditionersInTime(self._model, self._solver.diffusivity(self._last.state))
+
+    @cached_property
+    def _of_modes(self) -> Preconditioner | None:
+        assert self._last is not None
+        return preconditioner_of_modes(
+            self._model, self._extension, self._solver.diffusivity(self._last.state)
+        )
 
     @cached_property
     def _lower_model(self) -> LowerModel:

@@ -8,14 +8,15 @@ Mode j has z = exp(−iφ) with φ = π(j + ½)/N. For it the θ scheme is a ste
 and `smoothing` adds λ smoothing² |1 − z|²/τ² to the symbol. Modes of like frequency share one operator.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import fft
 
 from ...model.time.model import TimeModel
-from ..preconditioner.control import DENSE_AFFORDABLE, DENSE_PAYS, ControlPreconditioner, Preconditioners
+from ..preconditioner.control import DENSE_AFFORDABLE, DENSE_PAYS, Preconditioners
 from ..preconditioner.curvature import Curvature
 from ..preconditioner.symbol import Frequency
 
@@ -44,20 +45,37 @@ class PreconditionersInTime(Preconditioners):
         return Curvature.mean_of(probed)
 
     def _built_for(self, curvature: Curvature) -> "SpaceTimePreconditioner":
-        grid = self._in_time.grid
-        angles = np.pi * (np.arange(grid.steps) + 0.5) / grid.steps
-        z = np.exp(-1j * angles)
-        reactions = (1 - z) / (grid.tau * (grid.theta + (1 - grid.theta) * z)) / self._diffusivity
-        smoothings = self._in_time.smoothing_weight * abs(1 - z) ** 2 / grid.tau
-        numbers = np.floor(np.log(abs(reactions / reactions[0])) / np.log(BAND_RATIO))
-        bands = []
-        for number in np.unique(numbers):
-            modes = np.flatnonzero(numbers == number)
-            middle = modes[len(modes) // 2]
-            bands.append(
-                (modes, self._for_frequency(curvature, Frequency(reactions[middle], smoothings[middle])))
-            )
-        return SpaceTimePreconditioner(bands, self._places, grid.weights[1:])
+        model = self._in_time
+        bands = [
+            (modes, self._for_frequency(curvature, frequency))
+            for modes, frequency in frequency_bands(model, self._diffusivity)
+        ]
+        return SpaceTimePreconditioner(bands, self._places, model.grid.weights[1:])
+
+
+def frequency_bands(model: TimeModel, diffusivity: float) -> Iterator[tuple[np.ndarray, Frequency]]:
+    """Yield the numbers of the modes in time that share an operator, with their middle frequency."""
+    grid = model.grid
+    z = np.exp(-1j * np.pi * (np.arange(grid.steps) + 0.5) / grid.steps)
+    reactions = (1 - z) / (grid.tau * (grid.theta + (1 - grid.theta) * z)) / diffusivity
+    smoothings = model.smoothing_weight * abs(1 - z) ** 2 / grid.tau
+    numbers = np.floor(np.log(abs(reactions / reactions[0])) / np.log(BAND_RATIO))
+    for number in np.unique(numbers):
+        modes = np.flatnonzero(numbers == number)
+        middle = modes[len(modes) // 2]
+        yield modes, Frequency(reactions[middle], smoothings[middle])
+
+
+class LevelOperator(Protocol):
+    """A preconditioner for the unknowns of one level, which takes a row for each of several."""
+
+    diagonal: np.ndarray
+
+    def apply(self, step: np.ndarray) -> np.ndarray: ...
+
+    def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray: ...
+
+    def state_norms(self, step: np.ndarray) -> tuple[float, float]: ...
 
 
 class SpaceTimePreconditioner:
@@ -70,7 +88,7 @@ class SpaceTimePreconditioner:
     """
 
     def __init__(
-        self, bands: list[tuple[np.ndarray, ControlPreconditioner]], places: np.ndarray, weights: np.ndarray
+        self, bands: Sequence[tuple[np.ndarray, LevelOperator]], places: np.ndarray, weights: np.ndarray
     ) -> None:
         self._bands = bands
         self._places = places
@@ -80,10 +98,11 @@ class SpaceTimePreconditioner:
         self.diagonal[places] = weights[:, None] * mean
 
     def apply(self, step: np.ndarray) -> np.ndarray:
-        return self._by_mode(ControlPreconditioner.apply, step, self._roots)
+        return self._by_mode([operator.apply for _, operator in self._bands], step, self._roots)
 
     def approximate_inverse(self, gradient: np.ndarray) -> np.ndarray:
-        return self._by_mode(ControlPreconditioner.approximate_inverse, gradient, 1 / self._roots)
+        inverses = [operator.approximate_inverse for _, operator in self._bands]
+        return self._by_mode(inverses, gradient, 1 / self._roots)
 
     def matrix(self, needed: bool) -> np.ndarray | None:
         return self._matrix if len(self.diagonal) <= (DENSE_AFFORDABLE if needed else DENSE_PAYS) else None
@@ -98,14 +117,14 @@ class SpaceTimePreconditioner:
 
     def _by_mode(
         self,
-        action: Callable[[ControlPreconditioner, np.ndarray], np.ndarray],
+        actions: list[Callable[[np.ndarray], np.ndarray]],
         x: np.ndarray,
         scale: np.ndarray,
     ) -> np.ndarray:
         spectrum = _cosine_transform((scale * x[..., self._places])[..., ::-1, :])
-        for modes, operator in self._bands:
+        for (modes, _), action in zip(self._bands, actions, strict=True):
             part = spectrum[..., modes, :]
-            spectrum[..., modes, :] = action(operator, part.reshape(-1, part.shape[-1])).reshape(part.shape)
+            spectrum[..., modes, :] = action(part.reshape(-1, part.shape[-1])).reshape(part.shape)
         result = np.empty(x.shape)
         result[..., self._places] = scale * _cosine_transform(spectrum)[..., ::-1, :]
         return result
