@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import two_ranks
+import two_ranks_in_time
 from helpers import ROOT, python
 from mesh_files import grid, write
 
@@ -19,6 +20,14 @@ def test_two_ranks_give_the_serial_answers(tmp_path):
     for name, figures in serial.items():
         assert parallel[name][0] is True and parallel[name] == pytest.approx(figures, rel=1e-6), name
     assert two_ranks.figures(dbc.load(tmp_path / "2.h5")) == pytest.approx(parallel["reduced"], rel=1e-13)
+
+
+def test_two_ranks_give_the_serial_answers_in_time():
+    run = python(two_ranks_in_time.__file__, ranks=2)
+    assert run.returncode == 0, run.stderr
+    parallel = json.loads(run.stdout)
+    for name, figures in two_ranks_in_time.run().items():
+        assert parallel[name][0] is True and parallel[name] == pytest.approx(figures, rel=1e-6), name
 
 
 def test_the_command_prints_and_writes_once(cli, tmp_path):

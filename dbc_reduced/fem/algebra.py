@@ -45,7 +45,7 @@ def padded(values: np.ndarray, size: int) -> np.ndarray:
 
 def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
     """Return a·b, summed over the ranks."""
-    return comm.allreduce(float(a @ b))
+    return float(a @ b) if comm.size == 1 else comm.allreduce(float(a @ b))
 
 
 def first_index(comm: MPI.Comm, count: int) -> int:

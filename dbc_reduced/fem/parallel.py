@@ -26,12 +26,14 @@ _FAILURE_TAG = 32767  # the largest tag that every MPI offers, and so the least 
 
 def global_max(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest value on any rank, or −∞ if there is none."""
-    return max(comm.allgather(float(values.max(initial=-np.inf))))
+    largest = float(values.max(initial=-np.inf))
+    return largest if comm.size == 1 else max(comm.allgather(largest))
 
 
 def global_count(comm: MPI.Comm, mask: np.ndarray) -> int:
     """The number of entries that are not zero, on all ranks together."""
-    return comm.allreduce(int(np.count_nonzero(mask)))
+    count = int(np.count_nonzero(mask))
+    return count if comm.size == 1 else comm.allreduce(count)
 
 
 @contextmanager

@@ -24,6 +24,7 @@ SOFT = 1e2  # the constraints' penalty against the model's curvature, for L-BFGS
 STIFF = 1e13  # the same on a face. It is finite, so that dependent constraints have multipliers
 FEW_FACES = 12  # after these, any descent will do, unless there are sensors or constraints
 KRYLOV_STEPS = 60
+MANY = 20_000  # unknowns; SciPy then takes longer to read their bounds than to iterate
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,10 @@ def model_step(model: QuasiNewton, gradient: np.ndarray, box: Box, constraints: 
         return Step(zero, np.zeros(len(constraints)))
     program = _Program(model, gradient, box, constraints)
     guess = program.minimum_on_face(zero, free)
-    step = program.by_lbfgsb(box.clip(guess.x), constraints.multipliers + guess.multipliers)
+    step = box.clip(guess.x)
+    if program.is_plain and len(step) > MANY and program.is_close(step):
+        return Step(step, guess.multipliers)
+    step = program.by_lbfgsb(step, constraints.multipliers + guess.multipliers)
     if program.is_plain and program.is_close(step):
         return Step(step, guess.multipliers)
     return program.by_active_sets(step)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsctools import OptionsManager
 
 from ..errors import LinearSolveError
-from ..fem.algebra import owned_rows, times, vector, without_stored_zeros
+from ..fem.algebra import dot, owned_rows, times, vector, without_stored_zeros
 from ..fem.memory import raise_if_out_of_memory
 from ..fem.parallel import global_max
 from ..fem.progress import announce
@@ -315,7 +315,7 @@ class LinearSolver:
         return times(self._matrix, values, transposed and not self._choice.definite)
 
     def _norm(self, values: np.ndarray) -> float:
-        return float(np.sqrt(self._comm.allreduce(values @ values)))
+        return float(np.sqrt(dot(self._comm, values, values)))
 
 
 def _gmres(

@@ -22,8 +22,8 @@ REFUSED = {
     "capacity.*above 0": lambda: problem_on(time=dbc.Time(1, 2, capacity=0)),
     "actuators.*cannot depend": lambda: problem_on(actuators=[("left", t)], time=SHORT),
     "at t = 0.25": lambda: problem_on(lower=0.3, upper=t, time=SHORT),
-    "measurements.*column t": lambda: problem_on(measurements=[[0.5, 0.5, 1]], time=SHORT),
-    "t = 2, outside": lambda: problem_on(measurements=[[2, 0.5, 0.5, 1]], time=SHORT),
+    r"measurements.*rows \(t, x, y": lambda: problem_on(measurements=[[0.5, 0.5, 1]], time=SHORT),
+    "t = -2, outside": lambda: problem_on(measurements=[[-2, 0.5, 0.5, 1]], time=SHORT),
     r"1,000,000,000 steps of 145 unknowns need about .* GB": lambda: problem_on(time=dbc.Time(1, 10**9)),
     "time.*adapt": lambda: dbc.adapt(problem_on(time=SHORT)),
 }
@@ -82,8 +82,8 @@ def test_units_do_not_matter():
     assert steel.converged and steel.cost == pytest.approx(1e-3 * plain.cost, rel=1e-7)
 
 
-def test_a_sweep_starts_each_solve_from_the_last():
+def test_a_sweep_gives_the_answers_of_single_solves():
     problem = problem_on(upper=0.2, time=SHORT)
     swept = dbc.sweep(problem, [1e-1, 1e-2])
     assert swept.converged
-    assert np.isclose(swept.solutions[-1].cost, dbc.solve(problem).cost, rtol=1e-9)
+    assert np.isclose(swept[-1].cost, dbc.solve(problem).cost, rtol=1e-9)

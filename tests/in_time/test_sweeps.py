@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
+from firedrake.assemble import OneFormAssembler
 from helpers import mesh_named, nodal, saddle
 from scipy import linalg
 
@@ -29,7 +30,7 @@ def heat(mesh="square:4", steps=4, scheme="euler", smoothing=0, time=(), **keywo
 def channel(scheme, **keywords):
     fixed = {"left": (t, 0), "top": 0}
     in_time = dbc.Time(1, 3, scheme)
-    keywords = {"equation": "navier-stokes", "viscosity": 0.1, "lam": 0.1} | keywords
+    keywords = {"equation": "navier-stokes", "viscosity": 0.1, "lam": 0.1, "reference": "fixed"} | keywords
     return dbc.Problem(mesh_named("square:2"), fixed=fixed, control_on="bottom", time=in_time, **keywords)
 
 
@@ -83,7 +84,14 @@ def with_hessian(problem):
 
 @pytest.mark.parametrize("scheme", ["euler", CN])
 def test_the_band_of_the_responses_is_the_hessian(scheme):
-    problem = heat(steps=5, scheme=scheme, smoothing=0.3, actuators=HEATERS, measurements=SENSORS, time={"final_target": 1.0})
+    problem = heat(
+        steps=5,
+        scheme=scheme,
+        smoothing=0.3,
+        actuators=HEATERS,
+        measurements=SENSORS,
+        time={"final_target": 1.0},
+    )
     functional, x, hessian = with_hessian(problem)
     assert functional.preconditioner(x, True).matrix(True) == pytest.approx(hessian, rel=1e-9, abs=1e-13)
 
@@ -119,8 +127,8 @@ def test_the_extension_gives_the_same_answer_without_its_matrix(monkeypatch):
 def test_sweeps_are_few_and_do_not_grow(lam, smoothing):
     sweeps = []
     for mesh, steps in ("square:8", 8), ("square:16", 32):
-        solution = dbc.solve(heat(mesh, steps, smoothing=smoothing, lam=lam, upper=0.02))
-        assert solution.converged and solution.summary()["active_upper"] > 0
+        solution = dbc.solve(heat(mesh, steps, smoothing=smoothing, lam=lam, lower=-0.01))
+        assert solution.converged and solution.summary()["active_lower"] > 0
         sweeps.append(solution.pde_solves / steps)
     assert max(sweeps) <= 50 and sweeps[1] <= 1.3 * sweeps[0]
 
@@ -139,7 +147,7 @@ def test_constant_coefficients_are_factorised_once_and_data_assembled_once(monke
 
     problem = heat(steps=10, source=5 * t)
     counted("factorisations", linear_solver._Inverse, "__init__")
-    counted("assemblies", fd.assemble.__globals__["OneFormAssembler"].__mro__[1], "assemble")
+    counted("assemblies", OneFormAssembler, "assemble")
     solution = dbc.solve(problem)
     assert solution.converged and solution.pde_solves > 150
     assert counts["factorisations"] == 2  # the step's, and the extension's
