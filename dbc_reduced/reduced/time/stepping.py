@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...fem.memory import available_memory
-from ...fem.parallel import global_count
+from ...fem.parallel import global_count, global_max
 from ...fem.progress import announce
 from ...model.time.model import TimeModel
 from ...model.time.step import StepResidual
@@ -21,6 +21,9 @@ from ..state import Adjoint, State, SteadyState
 BYTES_PER_ENTRY = 12  # of a sparse matrix
 FILL = 20  # a solver holds about so many times the entries of its matrix
 MOST_SOLVERS = 1000  # each may take an MPI communicator, of which some libraries have only 2048
+HIGHEST_ORDER = 5  # of the polynomial that predicts a nonlinear step
+LOWEST_ORDER = 2  # a single small difference may be an accident
+DECAY = 0.5  # a backward difference is trusted if the next one is at most this share of it
 
 
 class TimeStepping:
@@ -59,9 +62,7 @@ class TimeStepping:
         carried = self._from_start()
         for n, solver in self._sweep():
             residual.move_to(n, carried)
-            # The step is sought where the earlier trajectory has it, moved as far as the level before was.
-            moved = None if earlier is None else w[n - 1] + (earlier[n] - earlier[n - 1]) / residual.scale
-            w[n] = self._step(solver, controls[n - 1], w[n - 1], moved)
+            w[n] = self._step(solver, controls[n - 1], self._starts(w, earlier, n), guess is None)
             if global_count(self._comm, ~np.isfinite(w[n])):
                 break
             carried = residual.carried_on(w[n], controls[n - 1])
@@ -193,16 +194,48 @@ class TimeStepping:
         w = self._model.rows(state.w)[n] / self._residual.scale
         return State(self._model.control.rows(state.g)[n - 1], w)
 
+    def _starts(self, w: np.ndarray, earlier: np.ndarray | None, n: int) -> list[np.ndarray]:
+        """Guesses for step n: a prediction, if there is one, and then the level before.
+
+        What is extrapolated is the distance from the earlier trajectory, or in the first sweep w itself.
+        """
+        first = n - 1 if self.linear else max(n - HIGHEST_ORDER - 2, 0)
+        if earlier is None:
+            trend = self._trend(w[first:n])
+            return [w[n - 1]] if trend is None else [w[n - 1] + trend, w[n - 1]]
+        known = earlier[first : n + 1] / self._residual.scale
+        moved = w[n - 1] + (known[-1] - known[-2])
+        trend = self._trend(w[first:n] - known[:-1])
+        return [moved if trend is None else moved + trend, w[n - 1]]
+
+    def _trend(self, rows: np.ndarray) -> np.ndarray | None:
+        """The change ∇w + ∇²w + … up to the next row, by Newton's backward differences.
+
+        The series ends where its terms stop falling. So it is None after a jump, or if the steps do not
+        resolve the solution: there a prediction might lead Newton's method to another branch.
+        """
+        if len(rows) < LOWEST_ORDER + 2:
+            return None
+        terms = []
+        while len(rows) > 1:
+            rows = np.diff(rows, axis=0)
+            terms.append(rows[-1])
+        sizes = [global_max(self._comm, abs(self._residual.state_part(term))) for term in terms]
+        order = 0
+        while order + 1 < len(terms) and sizes[order + 1] < DECAY * sizes[order]:
+            order += 1
+        return np.sum(terms[:order], axis=0) if order >= LOWEST_ORDER else None
+
     def _step(
-        self, solver: SteadyState, g: np.ndarray, previous: np.ndarray, moved: np.ndarray | None
+        self, solver: SteadyState, g: np.ndarray, starts: list[np.ndarray], must_succeed: bool
     ) -> np.ndarray:
-        """Solve one step, from a guess or else from the level before. In the first sweep it must succeed."""
+        """Solve a step from the first start that leads to a state. Unless it must succeed, it may be NaN."""
         with self._model.grid.naming(self._residual.level):
-            for start in [previous] if moved is None else [moved, previous]:
+            for start in starts:
                 w = solver.forward(g, State(g, start)).w
                 if global_count(self._comm, ~np.isfinite(w)) == 0:
                     return w
-            if moved is not None:
+            if not must_succeed:
                 return w
             self._residual.require_finite_data()
             return solver.forward(g).w
