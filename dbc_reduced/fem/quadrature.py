@@ -8,7 +8,7 @@ from collections.abc import Callable
 import firedrake as fd
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
@@ -24,7 +24,7 @@ _ROUGH = (classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs)
 
 def polynomial_degree(expression: Datum) -> int:
     """Return UFL's estimate of the degree, raised where it overlooks a jump or a kink inside a cell."""
-    expression = apply_algebra_lowering(ufl.as_ufl(expression))
+    expression = _lowered(ufl.as_ufl(expression))
     degree = estimate_total_polynomial_degree(expression)
     is_rough = any(isinstance(node, _ROUGH) for node in unique_pre_traversal(expression))
     return max(degree, ROUGH_DEGREE) if is_rough else degree
@@ -32,7 +32,13 @@ def polynomial_degree(expression: Datum) -> int:
 
 def is_polynomial(expression: Expr) -> bool:
     """Return whether the expression is a polynomial in each cell."""
-    return all(map(_keeps_polynomials, unique_pre_traversal(apply_algebra_lowering(expression))))
+    return all(map(_keeps_polynomials, unique_pre_traversal(_lowered(expression))))
+
+
+def _lowered(expression: Expr) -> Expr:
+    """UFL estimates no degree for `diff` until that is carried out."""
+    has_diff = any(isinstance(node, classes.VariableDerivative) for node in unique_pre_traversal(expression))
+    return expand_derivatives(expression) if has_diff else apply_algebra_lowering(expression)
 
 
 def _keeps_polynomials(node: Expr) -> bool:

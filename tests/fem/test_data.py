@@ -123,3 +123,12 @@ def test_another_number_in_an_expression_compiles_no_kernel(cli, monkeypatch):
     assert compiled == []
     cli("solve --mesh square:4 --lam 1 --target x^17*y^9")
     assert compiled
+
+
+def test_data_may_hold_a_derivative_by_a_variable():
+    x = fd.variable(X)
+    by_ufl, by_hand = (
+        dbc.solve(dbc.Problem(MESH, target=datum, source=datum, lam=1))
+        for datum in (fd.diff(x**2 * Y, x), 2 * X * Y)
+    )
+    assert by_ufl.cost == pytest.approx(by_hand.cost, rel=1e-10)
