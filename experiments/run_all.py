@@ -24,6 +24,10 @@ EXPERIMENTS = [
     "state_limits",
     "sensor_recovery",
     "example_pictures",
+    "heat_in_time",
+    "orders_in_time",
+    "schaefer_turek_time",
+    "wake",
 ]
 WITHOUT_LAM = ["preconditioner_constants", "solve_counts"]  # they cover a range of their own
 

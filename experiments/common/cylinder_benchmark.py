@@ -1,4 +1,4 @@
-"""The benchmark 2D-1 of Schäfer and Turek (1996): steady flow past a cylinder at Re = 20."""
+"""The flow past a cylinder of Schäfer and Turek (1996). The default is their case 2D-1, at Re = 20."""
 
 import tempfile
 from pathlib import Path
@@ -61,27 +61,37 @@ def channel(around):
         return dbc.read_mesh(Path(folder, "channel.msh"))
 
 
-def uncontrolled(mesh):
+def flow(mesh, mean_inflow, **keywords):
     y = fd.SpatialCoordinate(mesh)[1] / HEIGHT
     return dbc.Problem(
         mesh,
         equation="navier-stokes",
         viscosity=VISCOSITY,
-        objective="dissipation",
-        lam=1,
         control_norm="l2",
-        control_on="cylinder",
-        lower=0,
-        upper=0,
-        fixed={"inlet": (6 * MEAN_INFLOW * y * (1 - y), 0), "walls": 0},
+        fixed={"inlet": (6 * mean_inflow * y * (1 - y), 0), "walls": 0},
+        **keywords,
     )
 
 
-def figures(solution):
-    """The coefficients 2F/(U²D), and the pressure in front of the cylinder less that behind it."""
-    drag, lift = solution.force("cylinder") / (MEAN_INFLOW**2 * RADIUS)
+def uncontrolled(mesh, mean_inflow=MEAN_INFLOW, time=None):
+    at_rest = {"control_on": "cylinder", "lower": 0, "upper": 0}
+    return flow(mesh, mean_inflow, objective="dissipation", lam=1, time=time, **at_rest)
+
+
+def coefficients(solution, speed=MEAN_INFLOW, total=False):
+    """Those of drag and lift, 2F/(U²D)."""
+    return solution.force("cylinder", total) / (speed**2 * RADIUS)
+
+
+def pressure_difference(solution):
+    """The pressure in front of the cylinder less that behind it."""
     mesh = solution.pressure.function_space().mesh()
     nodes = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates).dat.data_ro
     front, back = (np.linalg.norm(nodes - CENTRE - (x, 0), axis=1).argmin() for x in (-RADIUS, RADIUS))
     pressure = solution.pressure.dat.data_ro
-    return {"drag": drag, "lift": lift, "pressure_difference": pressure[front] - pressure[back]}
+    return pressure[front] - pressure[back]
+
+
+def figures(solution):
+    drag, lift = coefficients(solution)
+    return {"drag": drag, "lift": lift, "pressure_difference": pressure_difference(solution)}
