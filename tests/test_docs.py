@@ -76,6 +76,11 @@ def test_the_tutorial_on_the_chip(cli, tmp_path, monkeypatch):
     assert (tmp_path / "results/chip/amplitudes.csv").exists()
 
 
+def test_the_tutorial_on_the_steel_part(capfd):
+    solution = run_tutorial("steel.md", capfd)["solution"]
+    assert solution.converged and solution.summary()["state_violation"] < 1e-6
+
+
 def test_the_commands_on_the_reference_and_actuators(cli):
     page = (ROOT / "docs/guide/engineering.md").read_text(encoding="utf-8")
     beside_a_fixed_side, two_actuators = re.findall(r"(?m)^    dbc-reduced (solve .*)", page)
