@@ -23,7 +23,7 @@ REFUSED = {
     "actuators.*cannot depend": lambda: problem_on(actuators=[("left", t)], time=SHORT),
     "at t = 0.25": lambda: problem_on(lower=0.3, upper=t, time=SHORT),
     r"measurements.*rows \(t, x, y": lambda: problem_on(measurements=[[0.5, 0.5, 1]], time=SHORT),
-    "t = -2, outside": lambda: problem_on(measurements=[[-2, 0.5, 0.5, 1]], time=SHORT),
+    "t is -2": lambda: problem_on(measurements=[[-2, 0.5, 0.5, 1]], time=SHORT),
     r"1,000,000,000 steps of 145 unknowns need about .* GB": lambda: problem_on(time=dbc.Time(1, 10**9)),
     "time.*adapt": lambda: dbc.adapt(problem_on(time=SHORT)),
 }
