@@ -37,6 +37,14 @@ def test_the_reference_example(capsys):
     assert orders[:2] == pytest.approx([1, 2], abs=0.2) and (orders[2:] > [1, 1.5]).all()
 
 
+def test_the_example_in_time_and_its_command(cli):
+    page = ROOT / "docs/guide/time.md"
+    solution = run_python_block(page)["solution"]
+    assert solution.converged and solution.summary()["control_max"] == 0.3
+    [line] = re.findall(r"(?m)^    dbc-reduced (solve .*)", page.read_text(encoding="utf-8"))
+    assert cli(line, "--json").json["cost"] == pytest.approx(solution.cost, rel=1e-6)
+
+
 def run_tutorial(name, capsys):
     """Runs the blocks in turn. One that is followed by a block of text must print just that."""
     page = (ROOT / "docs/tutorials" / name).read_text(encoding="utf-8")

@@ -153,7 +153,9 @@ class InverseSolve:
                 return None
             step, face = found
             fitted = face.fitted_parameters() if self._noise is None else math.nan
-            return Trial(lam, problem.squares(step), fitted, first.moved(step, linear.bounds), face.free.tobytes())
+            return Trial(
+                lam, problem.squares(step), fitted, first.moved(step, linear.bounds), face.free.tobytes()
+            )
 
         curve = Curve(find, self._count, scale, scale, CHEAP, is_monotone=problem.objective is None)
         return choose(curve, self._noise)

@@ -21,8 +21,9 @@ def target(mesh, t):
 
 def reduced(mesh, steps, lam, smoothing, scheme):
     in_time = dbc.Time(end=1, steps=steps, scheme=scheme, smoothing=smoothing)
-    solution = dbc.solve(dbc.Problem(mesh, target=target(mesh, dbc.t), lam=lam, upper=0.2, time=in_time))
-    return {"sweeps": solution.pde_solves / steps, "converged": solution.converged}
+    solution = dbc.solve(dbc.Problem(mesh, target=target(mesh, dbc.t), lam=lam, lower=-0.02, time=in_time))
+    dofs = solution.state.function_space().dim()
+    return {"sweeps": solution.pde_solves / steps, "dofs": dofs, "converged": solution.converged}
 
 
 def heat_step(mesh, steps):
