@@ -185,7 +185,11 @@ def _with_flow_figures(outcome: Outcome, problem: Problem, settings: Settings) -
         summary |= _forces_of(solution)
         if uncontrolled is not None:
             summary["uncontrolled"] = {"cost": uncontrolled.cost, **_forces_of(uncontrolled)}
-    return replace(outcome, summary=summary, uncontrolled=uncontrolled)
+    outcome = replace(outcome, summary=summary, uncontrolled=uncontrolled)
+    if "forces" in summary and solution.times is not None:
+        remark = "The forces are those of the last step. With --out, forces.csv has those of all."
+        return replace(outcome, text=f"{_figures_as_text(summary)}\n\n{remark}")
+    return outcome
 
 
 def _forces_of(solution: Solution) -> dict[str, dict[str, list[float]]]:
@@ -233,7 +237,7 @@ def _report(
     if settings.values.get("json"):
         text = as_json(outcome.summary)
     else:
-        text = outcome.text or table(figure_rows(with_named_amplitudes(outcome.summary)))
+        text = outcome.text or _figures_as_text(outcome.summary)
     with status_line.hidden():
         unprinted = on_root(comm, lambda: _print(text))
     if settings.folder is not None:
@@ -242,6 +246,10 @@ def _report(
         _write(settings.folder, outcome, record, inputs)
     if unprinted is not None:
         raise InputError("standard output", f"cannot be written: {unprinted.strerror}")
+
+
+def _figures_as_text(summary: Mapping[str, object]) -> str:
+    return table(figure_rows(with_named_amplitudes(summary)))
 
 
 def _print(text: str) -> OSError | None:
@@ -275,7 +283,8 @@ def _record_of(settings: Settings) -> dict[str, object]:
 
 
 def _write(folder: Path, outcome: Outcome, record: Mapping[str, object], inputs: list[Path]) -> None:
-    from ..plot.solution import separate_pictures  # Matplotlib is slow to import
+    from ..plot.animation import animation  # Matplotlib is slow to import
+    from ..plot.solution import separate_pictures
 
     further = {name: plot() for name, plot in outcome.plots.items()}
     uncontrolled = None if outcome.uncontrolled is None else sample(outcome.uncontrolled)
@@ -288,4 +297,5 @@ def _write(folder: Path, outcome: Outcome, record: Mapping[str, object], inputs:
     if outcome.corner is not None:
         corner = Corner(outcome.corner, partial(separate_pictures, outcome.corner, uncontrolled=uncontrolled))
     summary = {**outcome.summary, **record}
-    write_results(folder, outcome.solution, summary, draw, spared=inputs, corner=corner)
+    animate = partial(animation, outcome.solution)
+    write_results(folder, outcome.solution, summary, draw, spared=inputs, corner=corner, animate=animate)

@@ -35,6 +35,17 @@ class Part(NamedTuple):
     width: float = 9
 
 
+def titled(part: Part, title: str) -> Part:
+    """The part below a title of its own."""
+
+    def draw(figure: FigureBase) -> None:
+        inner = figure.add_subfigure(figure.add_gridspec()[0])
+        inner.suptitle(title, fontweight="bold")
+        part.draw(inner)
+
+    return part._replace(draw=draw, height=part.height + 0.3)
+
+
 def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
     """Label the axes, and add a grid and any legend."""
     axes.set(xlabel=xlabel, ylabel=ylabel)

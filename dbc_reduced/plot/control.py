@@ -28,8 +28,10 @@ from .domain import (
 
 
 @dataclass(frozen=True)
-class _Unknown:
+class Unknown:
     """A scalar that the bounds refer to, at the corners of a `Wall`: g, a component, or the amplitude.
+
+    In time the arrays have a second axis, for the levels 1 … N.
 
     Attributes:
         values: they are NaN where there is no control.
@@ -47,7 +49,7 @@ class _Unknown:
 def control_parts(samples: Samples) -> list[Part]:
     """The rows of the picture, from the top."""
     wall = wall_of(samples)
-    unknowns = _unknowns(samples, wall)
+    unknowns = unknowns_of(samples, wall)
     if samples.shape.dimension == 1:
         return [_ends_part(wall, unknown) for unknown in unknowns]
     parts = [_arrows_part(samples, wall)] if samples.is_spatial(wall.values["control"]) else []
@@ -56,22 +58,23 @@ def control_parts(samples: Samples) -> list[Part]:
     return parts + [_surface_part(samples, wall, unknown) for unknown in unknowns]
 
 
-def _unknowns(samples: Samples, wall: Wall) -> list[_Unknown]:
+def unknowns_of(samples: Samples, wall: Wall) -> list[Unknown]:
+    """The scalars of which the control consists."""
     bounds = {side: wall.values[side] for side in BOUND_COLOURS}
     active = {side: wall.values[f"active_{side}"] > 0 for side in BOUND_COLOURS}
     if "amplitude" in wall.values:
-        return [_Unknown("amplitude $a$", wall.only_controlled("amplitude"), bounds, active)]
+        return [Unknown("amplitude $a$", wall.only_controlled("amplitude"), bounds, active)]
     control = wall.only_controlled("control")
-    if control.ndim == 1:
-        return [_Unknown("$g$", control, bounds, active, wall.values["state"])]
+    if samples.values["control"].ndim == 1:
+        return [Unknown("$g$", control, bounds, active, wall.values["state"])]
     return [
-        _Unknown(
+        Unknown(
             f"$g_{{{component}}}$",
             control[:, column],
             {side: values[:, column] for side, values in bounds.items()},
             {side: values[:, column] for side, values in active.items()},
         )
-        for column, component in enumerate(samples.components(control))
+        for column, component in enumerate(samples.components(samples.values["control"]))
     ]
 
 
@@ -91,10 +94,14 @@ def _is_enclosed(part: Samples, whole: Samples) -> bool:
 # In 1D: the values at the ends
 
 
-def _ends_part(wall: Wall, unknown: _Unknown) -> Part:
+def end_label(wall: Wall, end: int) -> str:
+    return f"x = {wall.places[end, 0] + 0.0:.6g}"
+
+
+def _ends_part(wall: Wall, unknown: Unknown) -> Part:
     ends = [
         Amplitude(
-            f"x = {wall.places[end, 0] + 0.0:.6g}",
+            end_label(wall, end),
             unknown.values[end],
             unknown.bounds["lower"][end],
             unknown.bounds["upper"][end],
@@ -110,7 +117,7 @@ def _ends_part(wall: Wall, unknown: _Unknown) -> Part:
 _MOST_PANELS = 6
 
 
-def _curves_part(samples: Samples, wall: Wall, unknowns: list[_Unknown]) -> Part:
+def _curves_part(samples: Samples, wall: Wall, unknowns: list[Unknown]) -> Part:
     """A panel for each loop and each unknown. The last panels take all further loops."""
     numbered = enumerate(boundary_loops(samples), 1)
     loops = {number: loop for number, loop in numbered if wall.controlled[loop.corners].any()}
@@ -141,13 +148,17 @@ def _label_loops(axes: Axes, samples: Samples, loops: dict[int, Loop], shown: li
         start = "the lower left"
     else:
         title = "Control" if len(loops) == 1 else f"Control on loop {shown[0]}"
-        x, y = samples.points[samples.boundary.flat[first.corners[0]]] + 0.0  # the sum turns −0 into 0
-        start = f"({x:.4g}, {y:.4g})"
+        start = loop_start(samples, first)
     sense = "" if first.crosses_seam else ", counter-clockwise"
     axes.set(title=title, xlabel=f"arc length{sense} from {start}")
 
 
-def _draw_loop(axes: Axes, loop: Loop, unknown: _Unknown, stepwise: bool) -> None:
+def loop_start(samples: Samples, loop: Loop) -> str:
+    x, y = samples.points[samples.boundary.flat[loop.corners[0]]] + 0.0  # the sum turns −0 into 0
+    return f"({x:.4g}, {y:.4g})"
+
+
+def _draw_loop(axes: Axes, loop: Loop, unknown: Unknown, stepwise: bool) -> None:
     length = loop.arc_length
     control = unknown.values[loop.corners]
     axes.plot(length, control, color="black", label="control", zorder=3)
@@ -176,24 +187,26 @@ def _draw_loop(axes: Axes, loop: Loop, unknown: _Unknown, stepwise: bool) -> Non
 
 # In 3D: colours on the surface
 
-_VIEWPOINTS = {"from above": {"elev": 30, "azim": -60}, "from below": {"elev": -30, "azim": 120}}
+VIEWPOINTS = {"from above": {"elev": 30, "azim": -60}, "from below": {"elev": -30, "azim": 120}}
 
 
-def _surface_part(samples: Samples, wall: Wall, unknown: _Unknown) -> Part:
-    """Facets with a node that is not controlled are grey. They are left out if they enclose the others."""
-    values = unknown.values.reshape(samples.boundary.shape)
-    facets = samples.points[samples.boundary]
-    box = samples.box
+def seen_facets(samples: Samples, wall: Wall) -> tuple[np.ndarray | slice, np.ndarray]:
+    """The facets to draw, and their box. Those without control are left out if they enclose the others."""
     controlled = controlled_part(samples, wall)
     if _is_enclosed(controlled, samples):
-        touched = np.isfinite(values).any(axis=1)
-        values = values[touched]
-        facets = facets[touched]
-        box = controlled.box
+        return np.flatnonzero(wall.controlled.reshape(samples.boundary.shape).any(axis=1)), controlled.box
+    return slice(None), samples.box
+
+
+def _surface_part(samples: Samples, wall: Wall, unknown: Unknown) -> Part:
+    """Facets with a node that is not controlled are grey."""
+    seen, box = seen_facets(samples, wall)
+    values = unknown.values.reshape(samples.boundary.shape)[seen]
+    facets = samples.points[samples.boundary[seen]]
 
     def draw(figure: FigureBase) -> None:
         colours = COLOURS.with_extremes(bad="0.85")
-        for place, (title, viewpoint) in enumerate(_VIEWPOINTS.items(), 1):
+        for place, (title, viewpoint) in enumerate(VIEWPOINTS.items(), 1):
             axes = figure.add_subplot(1, 2, place, projection="3d", **viewpoint)
             scale = paint_facets(axes, facets, values, range_of(unknown.values), colours)
             frame_3d(axes, box)

@@ -1,10 +1,12 @@
 """A flow without and with control: streamlines over the speed, and the pressure. In 3D, on a section."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import FigureBase
@@ -15,6 +17,7 @@ from vtkmodules.vtkFiltersCore import vtk3DLinearGridPlaneCutter
 
 from ..fem.cells import TRIANGLE, facets_of
 from ..io.results.samples import Samples, unshared
+from ..io.results.series import Series
 from ..io.results.wall import wall_of
 from .canvas import Part, legend_below
 from .control import Arrows, controlled_part
@@ -31,11 +34,13 @@ from .domain import (
     varying_fields,
 )
 from .observed import Region, observed_region
+from .snapshots import SNAPSHOTS, shown_target, snapshots_part
 from .streamlines import AT_REST, BEFORE_VTK_9_7, streamlines, vtk_grid
 
 _SPEEDS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.68, 256)))  # light enough for black lines
 _MOST_LINES = 22  # across the domain; a long one gets fewer
 _FEWEST_LINES = 7
+_FEWER_IN_SNAPSHOTS = 0.7  # since they are smaller
 _LONG = 1.9  # streamlines need room, so their views are stacked sooner than others
 _WITHOUT = "Without control"
 _WITH = "With control"
@@ -63,13 +68,17 @@ def flow_parts(samples: Samples, uncontrolled: Samples | None) -> dict[str, list
         plane = _Plane(shown, region=observed_region(samples))
         arrows = _arrows(samples)
     else:
-        plane = _telling_section(shown, controlled_part(samples, wall_of(samples)).box.mean(axis=0))
+        plane = _telling_section(shown, _middle_of_control(samples))
         arrows = None
     note = "" if samples.constant_target is None else target_note(samples.constant_target)
     return {
         "state": [_speed_part(plane, list(velocities), arrows, note)],
         "pressure": [_pressure_part(plane, list(flows))],
     }
+
+
+def _middle_of_control(samples: Samples) -> np.ndarray:
+    return controlled_part(samples, wall_of(samples)).box.mean(axis=0)
 
 
 def _pressure_in(title: str) -> str:
@@ -136,11 +145,11 @@ def _in_plane(plane: Samples, name: str) -> np.ndarray:
     return plane.values[name][:, ["xyz".index(axis) for axis in plane.axes[:2]]]
 
 
-def _draw_streamlines(axes: Axes, plane: Samples, velocity: np.ndarray) -> None:
+def _draw_streamlines(axes: Axes, plane: Samples, velocity: np.ndarray, density: float = 1) -> None:
     """They are spaced evenly as they are seen, and each has an arrowhead at its middle."""
     width, length = np.sort(seen_extent(plane))
     count = np.clip(2.4 * _MOST_LINES * width / length, _FEWEST_LINES, _MOST_LINES)
-    spacing = width / count / stretch(plane)
+    spacing = width / (density * count) / stretch(plane)
     triangles = plane.triangles()
     known = np.isfinite(velocity).all(axis=1)
     triangles = triangles[known[triangles].all(axis=1)]
@@ -158,6 +167,82 @@ def _draw_streamlines(axes: Axes, plane: Samples, velocity: np.ndarray) -> None:
         axes.add_artist(
             FancyArrowPatch(tail, tip, arrowstyle="-|>", mutation_scale=7, color="0.1", linewidth=0, zorder=3)
         )
+
+
+# In time
+
+
+def flow_parts_in_time(
+    samples: Samples, series: Series, uncontrolled: Series | None
+) -> dict[str, list[Part]]:
+    """Snapshots of the state and of the pressure, by the pictures' names. In 3D all have one section."""
+    flows = {_WITH: series} if uncontrolled is None else {_WITHOUT: uncontrolled, _WITH: series}
+    levels = series.spread_levels(SNAPSHOTS)
+    steps = series.spread_levels(SNAPSHOTS, first=1)
+    velocities = {title: flow.values("state", levels) for title, flow in flows.items()}
+    target, note = shown_target(series, levels)
+    if target is not None:
+        velocities[_TARGET] = target
+    pressures = {_pressure_in(title): flow.values("pressure", steps) for title, flow in flows.items()}
+    values = {
+        _snapshot(title, number): snapshot
+        for title, snapshots in (velocities | pressures).items()
+        for number, snapshot in enumerate(snapshots)
+    }
+    shown = replace(
+        samples, values=values | {_WITH: np.linalg.norm(velocities[_WITH], axis=0)}, observed=None
+    )
+    plane = (
+        _Plane(shown)
+        if samples.shape.dimension == 2
+        else _telling_section(shown, _middle_of_control(samples))
+    )
+    return {
+        "state": _speed_snapshots(plane, list(velocities), series.times[levels], note),
+        "pressure": _pressure_snapshots(plane, list(flows), series.step_times[steps - 1]),
+    }
+
+
+def _snapshot(title: str, number: int) -> str:
+    """The name of a field at one of the times that are shown."""
+    return f"{title}, {number}"
+
+
+def _speed_snapshots(plane: _Plane, titles: list[str], times: np.ndarray, note: str) -> list[Part]:
+    samples = plane.samples
+    names = [_snapshot(title, number) for title in titles for number in range(len(times))]
+    speeds = {name: np.linalg.norm(samples.values[name], axis=1) for name in names}
+    fastest = np.nanmax(list(speeds.values())) or 1.0
+    painter = Painter(samples, _SPEEDS)
+
+    def paint(title: str, axes: Axes, number: int) -> ScalarMappable:
+        name = _snapshot(title, number)
+        _draw_streamlines(axes, samples, _in_plane(samples, name) / fastest, _FEWER_IN_SNAPSHOTS)
+        return painter.paint(axes, speeds[name], Range(0, fastest))
+
+    headings = {title: title + plane.place + (note if title == _WITH else "") for title in titles}
+    return [
+        snapshots_part(samples, heading, times, partial(paint, title), "speed $|u|$")
+        for title, heading in headings.items()
+    ]
+
+
+def _pressure_snapshots(plane: _Plane, titles: list[str], times: np.ndarray) -> list[Part]:
+    samples = plane.samples
+    pressures = {
+        title: [samples.values[_snapshot(_pressure_in(title), number)] for number in range(len(times))]
+        for title in titles
+    }
+    shown = range_of(np.array(list(pressures.values())))
+    painter = Painter(samples)
+
+    def paint(title: str, axes: Axes, number: int) -> ScalarMappable:
+        return painter.paint(axes, pressures[title][number], shown)
+
+    return [
+        snapshots_part(samples, title + plane.place, times, partial(paint, title), "pressure $p$")
+        for title in titles
+    ]
 
 
 # Sections through a flow in 3D

@@ -1,18 +1,25 @@
 """The pictures of a problem in 1D, as curves against x."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from matplotlib.ticker import MaxNLocator
 
 from ..fem.sensors import Readings
 from ..io.results.samples import SIGNS, Samples, room_left
+from ..io.results.series import Series
 from .canvas import BOUND_COLOURS, FAR_BOUND, Part, legend_beside, without_offset
-from .domain import NEARLY_CONSTANT, range_of
+from .domain import COLOURS, NEARLY_CONSTANT, range_of
 from .observed import observed_region
+from .snapshots import shown_target, time_label
 from .state_bounds import mark_active_nodes, multiplier_label
 
 _PANEL_HEIGHT = 2.9
 _LARGE_MARKS = 200  # sensors that do not yet hide the state
+_PROFILES = 5  # in time
+_MAPPED_LEVELS = 1500  # about as many as a map has pixels
+_MAP_COLOURS = 24
 
 
 def state_part(samples: Samples, readings: Readings | None) -> Part:
@@ -39,6 +46,55 @@ def state_part(samples: Samples, readings: Readings | None) -> Part:
             _finish(axes, samples, f"State, component {component}" if component else "State", "$u$")
 
     return Part(draw, 0.5 + _PANEL_HEIGHT * len(states))
+
+
+def state_parts_in_time(samples: Samples, series: Series) -> list[Part]:
+    """For each component, a map over x and t above the profiles at a few times."""
+    components = samples.components(samples.values["state"])
+    return [
+        part(samples, series, column, f"State, component {component}" if component else "State")
+        for column, component in enumerate(components)
+        for part in (_map_part, _profiles_part)
+    ]
+
+
+def _map_part(samples: Samples, series: Series, column: int, title: str) -> Part:
+    levels = series.spread_levels(_MAPPED_LEVELS)
+    state = np.atleast_3d(series.values("state", levels))[..., column]
+    _, in_order = _curve(samples, np.arange(len(samples.points)))
+    pieces = np.ma.masked_invalid(in_order)
+
+    def draw(figure: FigureBase) -> None:
+        axes = figure.add_subplot(title=title, xlabel="$t$", ylabel="$x$")
+        steps = MaxNLocator(_MAP_COLOURS).tick_values(*range_of(state))
+        margin = 1e-6 * (steps[1] - steps[0])  # a value on an outermost step would stay blank
+        inside = np.clip(state, steps[0] + margin, steps[-1] - margin)
+        for piece in np.ma.clump_unmasked(pieces):
+            points = np.append(in_order[piece][::2], in_order[piece][-1]).astype(int)  # each once
+            x = samples.points[points, 0]
+            colours = axes.contourf(series.times[levels], x, inside[:, points].T, steps, cmap=COLOURS)
+        without_offset(figure.colorbar(colours, ax=axes, label="$u$", pad=0.02).ax)
+
+    return Part(draw, _PANEL_HEIGHT)
+
+
+def _profiles_part(samples: Samples, series: Series, column: int, title: str) -> Part:
+    levels = series.spread_levels(_PROFILES)
+    states = np.atleast_3d(series.values("state", levels))[..., column]
+    targets, note = shown_target(series, levels)
+    colours = colormaps["plasma"](0.8 * levels / levels[-1])
+
+    def draw(figure: FigureBase) -> None:
+        axes = figure.add_subplot()
+        for time, state, colour in zip(series.times[levels], states, colours, strict=True):
+            axes.plot(*_curve(samples, state), color=colour, label=time_label(time))
+        if targets is not None:
+            for target, colour in zip(np.atleast_3d(targets)[..., column], colours, strict=True):
+                axes.plot(*_curve(samples, target), "--", color=colour, linewidth=1)
+            axes.plot([], [], "--", color="0.4", linewidth=1, label="target")
+        _finish(axes, samples, title + note, "$u$")
+
+    return Part(draw, _PANEL_HEIGHT)
 
 
 def state_bounds_part(samples: Samples) -> Part:

@@ -24,8 +24,9 @@ _FIT_HEIGHT = 3.2
 
 def mark_sensors(axes: Axes, readings: Readings) -> None:
     """Mark the sensors on a 2D state, unless they would hide it."""
-    if len(readings.fitted) <= _MARKED:
-        x, y = readings.sensors.points.T
+    places = np.unique(readings.sensors.points, axis=0)  # in time, a sensor has many readings
+    if len(places) <= _MARKED:
+        x, y = places.T
         axes.scatter(
             x, y, 14, "white", edgecolors="black", linewidths=0.6, clip_on=False, zorder=4, label="sensor"
         )

@@ -5,15 +5,19 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from ..io.results.samples import Samples, sample
+from ..io.results.series import Series
 from ..solution import Solution, details_of
 from . import interval
 from .amplitudes import Amplitude, amplitudes_part
-from .canvas import Part, Picture, finish, legend_below, positive
+from .canvas import Part, Picture, finish, legend_below, positive, titled
 from .control import control_parts
 from .domain import draw_state, state_views
+from .forces import forces_part
 from .readings import mark_sensors, sensors_part
 from .schedules import Schedule, schedules_part
-from .state_bounds import mark_active_nodes, state_bounds_part
+from .snapshots import state_snapshots, time_label
+from .space_time import control_parts_in_time
+from .state_bounds import least_distance_part, mark_active_nodes, state_bounds_part, tightest_level
 
 _TITLE_HEIGHT = 0.3
 
@@ -39,8 +43,23 @@ def _parts(
     solution: Solution, samples: Samples, uncontrolled: Samples | None = None
 ) -> dict[str, list[Part]]:
     """What each picture holds, from the top."""
-    is_line = samples.shape.dimension == 1
     readings = details_of(solution).readings
+    if samples.series is None:
+        parts = _steady_parts(solution, samples, uncontrolled)
+    else:
+        without = None if uncontrolled is None else uncontrolled.series
+        parts = _parts_in_time(solution, samples, samples.series, without)
+    if readings is not None:
+        parts["sensors"] = [sensors_part(samples, readings)]
+    parts["history"] = [Part(lambda figure: _draw_history(figure, solution), height=3, width=5.5)]
+    return parts
+
+
+def _steady_parts(
+    solution: Solution, samples: Samples, uncontrolled: Samples | None
+) -> dict[str, list[Part]]:
+    readings = details_of(solution).readings
+    is_line = samples.shape.dimension == 1
     state = interval.state_part(samples, readings) if is_line else _state_part(solution, samples)
     parts = {"state": [state], "control": [*_actuator_parts(solution), *control_parts(samples)]}
     if solution.pressure is not None:
@@ -48,13 +67,36 @@ def _parts(
 
         parts |= flow_parts(samples, uncontrolled)
     if solution.state_multiplier is not None:
-        parts["state_bounds"] = [
-            interval.state_bounds_part(samples) if is_line else state_bounds_part(samples)
-        ]
-    if readings is not None:
-        parts["sensors"] = [sensors_part(samples, readings)]
-    parts["history"] = [Part(lambda figure: _draw_history(figure, solution), height=3, width=5.5)]
+        parts["state_bounds"] = [_limits_part(samples)]
     return parts
+
+
+def _parts_in_time(
+    solution: Solution, samples: Samples, series: Series, uncontrolled: Series | None
+) -> dict[str, list[Part]]:
+    is_line = samples.shape.dimension == 1
+    parts = {"state": [], "control": _actuator_parts(solution)}
+    if not (is_line and parts["control"]):  # at the ends of a line, the amplitudes say it all
+        parts["control"] += control_parts_in_time(samples, series)
+    if solution.pressure is not None:
+        from .flow import flow_parts_in_time  # VTK is slow to import
+
+        parts |= flow_parts_in_time(samples, series, uncontrolled)
+    elif is_line:
+        parts["state"] = interval.state_parts_in_time(samples, series)
+    else:
+        parts["state"] = state_snapshots(samples, series, details_of(solution).readings)
+    if series.forces:
+        parts["forces"] = [forces_part(series, uncontrolled)]
+    if solution.state_multiplier is not None:
+        level = tightest_level(series)
+        tightest = titled(_limits_part(samples.at(level)), f"At {time_label(series.times[level])}")
+        parts["state_bounds"] = [least_distance_part(series), tightest]
+    return parts
+
+
+def _limits_part(samples: Samples) -> Part:
+    return interval.state_bounds_part(samples) if samples.shape.dimension == 1 else state_bounds_part(samples)
 
 
 def _actuator_parts(solution: Solution) -> list[Part]:
@@ -70,15 +112,9 @@ def _actuator_parts(solution: Solution) -> list[Part]:
 
 
 def _picture(solution: Solution, parts: list[Part]) -> Picture:
-    """Its title states λ, since a sweep has pictures of more than one solution."""
     heights = [part.height for part in parts]
     picture = Picture(max(part.width for part in parts), sum(heights) + _TITLE_HEIGHT)
-    title = f"λ = {solution.lam:.3g}"
-    if solution.converged:
-        picture.suptitle(title)
-    else:
-        title = f"Not converged: {solution.message} ({title})"
-        picture.suptitle(title, color="tab:red", parse_math=False, wrap=True)
+    add_heading(picture, solution)
     if len(parts) == 1:
         parts[0].draw(picture)
         return picture
@@ -86,6 +122,16 @@ def _picture(solution: Solution, parts: list[Part]) -> Picture:
     for part, row in zip(parts, rows.flat, strict=True):
         part.draw(row)
     return picture
+
+
+def add_heading(picture: Picture, solution: Solution) -> None:
+    """It states λ, since a sweep has pictures of more than one solution."""
+    title = f"λ = {solution.lam:.3g}"
+    if solution.converged:
+        picture.suptitle(title)
+    else:
+        title = f"Not converged: {solution.message} ({title})"
+        picture.suptitle(title, color="tab:red", parse_math=False, wrap=True)
 
 
 def _state_part(solution: Solution, samples: Samples) -> Part:

@@ -6,8 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from ..io.results.samples import PRESSING, SIGNS, Samples, room_left
-from .canvas import BOUND_COLOURS, Part, counted, legend_below
+from ..io.results.series import Series
+from .canvas import BOUND_COLOURS, Part, counted, legend_below, legend_beside
 from .domain import Painter, Views, colour_bar, discs, outline, range_of
+from .schedules import against_time, line_style
 
 _MARKERS = {"lower": "v", "upper": "^"}
 _FEW = 40  # nodes that get large marks
@@ -33,6 +35,36 @@ def state_bounds_part(samples: Samples) -> Part:
         legend_below(figure, [left, right])
 
     return Part(draw, views.height + 0.6)
+
+
+def least_distance_part(series: Series) -> Part:
+    """In time, how near the state comes to each bound at the levels 1 … N."""
+    times = series.times[1:]
+
+    def draw(figure: FigureBase) -> None:
+        axes = figure.add_subplot(title="Least distance to the limit")
+        for side, distances in _least_distances(series).items():
+            if np.isfinite(distances).any():
+                finite = np.ma.masked_invalid(distances)
+                axes.plot(times, finite, line_style(times), color=BOUND_COLOURS[side], label=f"{side} limit")
+        axes.axhline(0, color="0.5", linewidth=0.8)
+        against_time(axes, series.times, "distance")
+        legend_beside(axes)
+
+    return Part(draw, 2.6)
+
+
+def tightest_level(series: Series) -> int:
+    """The level with the largest multiplier, or if that is zero, the one that comes nearest to a bound."""
+    forces = abs(series.values("state_multiplier")).max(axis=1)
+    if forces.any():
+        return int(forces.argmax())
+    return 1 + int(np.minimum(*_least_distances(series).values()).argmin())
+
+
+def _least_distances(series: Series) -> dict[str, np.ndarray]:
+    values = {name: series.values(name, slice(1, None)) for name in ("state", "state_lower", "state_upper")}
+    return {side: room_left(values, side).min(axis=1) for side in SIGNS}
 
 
 def mark_active_nodes(axes: Axes, samples: Samples, places: np.ndarray) -> None:

@@ -12,11 +12,10 @@ from ...solution import Solution, details_of
 from ..report import shown, with_named_amplitudes
 from .samples import Samples
 from .series import Series
-from .wall import boundary_loops, by_position, wall_of
+from .wall import OF_THE_CONTROL, boundary_loops, by_position, wall_of
 
 Columns = dict[str, np.ndarray]
 
-_AT_CONTROL_NODES = ("control", "amplitude", "lower", "upper", "multiplier", "active_lower", "active_upper")
 _ROWS_AT_ONCE = 10_000  # that are turned into Python's numbers, which take four times the memory
 _TIME_DIGITS = 12  # so that the level 3 × 0.1 is written as 0.3
 
@@ -39,7 +38,7 @@ def control_columns(samples: Samples) -> Columns:
     series = samples.series
     times = None if series is None else series.times[1:]
     columns = _at_each_time(times, samples.components(wall.places[nodes]))
-    for name in _AT_CONTROL_NODES:
+    for name in OF_THE_CONTROL:
         if name not in wall.values:
             continue
         values = wall.values[name][nodes]

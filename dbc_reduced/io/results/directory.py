@@ -54,10 +54,12 @@ FURTHER_NAMES = (  # of the files that only some runs write
     "control.vtu",
     "fields.vtkhdf",
     "forces.csv",
+    "forces.png",
     "lcurve.png",
     "pressure.png",
     "sensors.csv",
     "sensors.png",
+    "state.gif",
     "state_bounds.png",
     "steps.csv",
 )
@@ -83,6 +85,7 @@ def write_results(
     draw: Draw,
     spared: Collection[Path] = (),
     corner: Corner | None = None,
+    animate: Callable[[Samples], bytes | None] = lambda _: None,
 ) -> None:
     """Write all files of one solution, or none. The further files of the folder's last run go.
 
@@ -91,6 +94,7 @@ def write_results(
         draw: gives the pictures, by name. Only rank 0 calls it.
         spared: files that must be neither replaced nor removed.
         corner: of a sweep. Its main files go beside the others.
+        animate: gives the contents of state.gif, if there is to be one.
     """
     comm = solution.state.function_space().mesh().comm
     with staged(folder, comm, obsolete=on_root(comm, lambda: _leftovers(folder))) as scratch:
@@ -108,6 +112,8 @@ def write_results(
                 announce("writing the pictures")
                 for name, figure in draw(samples).items():
                     figure.savefig(scratch / f"{name}.png")
+                if (animation := animate(samples)) is not None:
+                    (scratch / "state.gif").write_bytes(animation)
                 if corner is not None and corner_samples is not None:
                     _write_corner(scratch, corner, corner_samples)
                 _write_summary(scratch, summary)
@@ -166,10 +172,12 @@ def names_for(problem: Problem, picture_of_series: str | None, may_have_corner: 
             names.append(f"{CORNER}amplitudes.csv")
     if problem.time is not None:
         names.append("fields.vtkhdf")
+        if problem.mesh.geometric_dimension == 2:
+            names.append("state.gif")
     if problem.equation in ("stokes", "navier-stokes"):
         names.append("pressure.png")
         if problem.time is not None:
-            names.append("forces.csv")
+            names += ["forces.csv", "forces.png"]
     if problem.state_lower is not None or problem.state_upper is not None:
         names.append("state_bounds.png")
     if problem.measurements is not None:

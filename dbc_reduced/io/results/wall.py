@@ -1,11 +1,13 @@
 """The boundary's side of a solution: its values, and in 2D its closed curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .samples import Samples
+from .series import Series
 
+OF_THE_CONTROL = ("control", "amplitude", "lower", "upper", "multiplier", "active_lower", "active_upper")
 _POSITION_STEPS = 2**30  # across the domain, when points are ordered
 _LENGTH_DIGITS = 10  # when loops are ordered
 _CLOSED = 1e-6  # a gap between a loop's ends, for its length, that is only rounding
@@ -53,6 +55,14 @@ def wall_of(samples: Samples) -> Wall:
         return Wall(corners // width, middles.repeat(width, axis=0), values)
     nodes = corners if samples.traces else samples.nodes[points]
     return Wall(nodes, samples.points[points], values)
+
+
+def wall_in_time(samples: Samples, series: Series) -> Wall:
+    """The same, in which the fields of the control have a last axis for the levels 1 … N."""
+    wall = wall_of(samples)
+    names = [name for name in OF_THE_CONTROL if name in series.fields]
+    by_level = {name: series.values(name, slice(1, None), samples.boundary.ravel()) for name in names}
+    return replace(wall, values=wall.values | {name: np.moveaxis(by_level[name], 0, -1) for name in names})
 
 
 def by_position(places: np.ndarray) -> np.ndarray:
