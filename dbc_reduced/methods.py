@@ -13,11 +13,12 @@ from .fem.checks import positive_number, whole_number
 from .fem.memory import plain_memory_errors
 from .fem.parallel import failing_together
 from .fem.progress import deferred_interrupt
+from .fem.sensors import Sensors
 from .fem.tape import private_tape
 from .history import Iteration, Monitor
 from .inverse.method import InverseSolve, Method
 from .mixed.method import solve_mixed
-from .model.time.model import AnyModel
+from .model.time.model import AnyModel, TimeModel
 from .optimize.search import OPTIMIZERS
 from .optimum import Optimum, package
 from .problem import AUTO, Problem, model_of, require_problem, setup_seconds
@@ -97,7 +98,7 @@ def solve(
         doubts: list[str] = []
         if problem.lam == AUTO or problem.noise is not None:
             solution, doubts = InverseSolve(
-                model, problem.measurements, problem.noise, optimise, monitor, start, options, lent
+                model, _fitted_sensors(problem, model), problem.noise, optimise, monitor, start, options, lent
             ).solve(chooses=problem.lam == AUTO)
         else:
             solution = package(model, optimise(model, monitor, None, lent), monitor.history)
@@ -119,6 +120,13 @@ def solve(
                 ConvergenceWarning,
             )
     return replace(solution, seconds=time.perf_counter() - started + setup_seconds(problem))
+
+
+def _fitted_sensors(problem: Problem, model: AnyModel) -> Sensors:
+    """A problem keeps its readings after the end time, and its model leaves them out."""
+    if isinstance(model, TimeModel) and model.measurements is not None:
+        return model.measurements.sensors
+    return problem.measurements
 
 
 def _method(method: str, optimizer: str, start: np.ndarray, is_given: bool, options: Options) -> Method:

@@ -55,6 +55,16 @@ def test_late_readings_are_left_out_with_their_count(cli):
     assert cli(f"sweep {PROBE} {SENSORS} --end-time 4 --lam 1,0.1,0.01").err == run.err
 
 
+def test_late_readings_do_not_count_for_the_choice_of_lambda(cli, tmp_path):
+    line = f"solve --json {PROBE} {SENSORS} --actuator left=1 --tol 1e-8 --lam auto --noise 0.1"
+    early = cli(f"{line} --end-time 8 --steps 4").json
+    log = tmp_path / "log.csv"
+    log.write_bytes(b"".join(log.read_bytes().splitlines(keepends=True)[:-2]))
+    cut = cli(line).json
+    assert early["misfit"] == pytest.approx(0.1) and early["lam"] == pytest.approx(cut["lam"])
+    assert np.ravel(early["amplitude_errors"]) == pytest.approx(np.ravel(cut["amplitude_errors"]))
+
+
 def test_a_variant_gets_the_late_readings_back():
     readings = dbc.read_log("log.csv").at({"T1": 0.25})
     mesh = dbc.read_mesh("interval:8")
@@ -100,6 +110,7 @@ def test_a_problem_file_gives_what_the_options_give(solved, tmp_path):
         capacity = 2
         final-target = 10
         smoothing = 0.5
+        noise = 0.25
         lam = 1e-2
         """
     )
@@ -107,6 +118,7 @@ def test_a_problem_file_gives_what_the_options_give(solved, tmp_path):
         --scheme crank-nicolson --initial-state 0.0625+x --capacity 2 --final-target 10 --smoothing 0.5
         --lam 1e-2"""
     figures = solved("case/probe.toml")
+    assert figures["noise"] == 0.25
     assert figures["cost"] == pytest.approx(solved(options)["cost"], rel=1e-9)
 
 
