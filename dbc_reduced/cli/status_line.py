@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Self
 
 from ..errors import printable
-from ..fem.progress import listening
+from ..fem.progress import announce, listening
 from . import ticker
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class StatusLine:
         if entry.iteration == 0:
             self._solves += 1
         which = f"solve {self._solves}, " if self._solves > 1 else ""
-        self._begin(
+        announce(
             f"{which}iteration {entry.iteration}, residual {entry.residual:.1e}, {entry.active} active nodes"
         )
 

@@ -4,12 +4,50 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from time import monotonic
 
+_STEP_INTERVAL = 0.1  # seconds between two steps that are shown; a step may take only microseconds
+_STOPPING = "stopping after this iteration, or at once with Ctrl-C"
+
+
+@dataclass
+class _Progress:
+    stage: str = ""
+    in_sweep: bool = False
+
+
+_progress = _Progress()
 _listeners: list[Callable[[str], None]] = []
 
 
 def announce(text: str) -> None:
     """A stage such as "factorising" begins, and the one before it has ended. One rank alone may call this."""
+    if not _progress.in_sweep:  # each of its steps may factorise, which would hide their count
+        _progress.stage = text
+        _tell(text)
+
+
+def counted_sweep(sweep: int, steps: range) -> Iterator[int]:
+    """Yield the steps of a sweep through time. Meanwhile the sweep and the step stand before the stage."""
+    if not _listeners:
+        yield from steps
+        return
+    next_due = 0.0
+    _progress.in_sweep = True
+    try:
+        for step in steps:
+            if (now := monotonic()) >= next_due:
+                next_due = now + _STEP_INTERVAL
+                stage = _STOPPING if _is_interrupt_pending() else _progress.stage
+                _tell(f"sweep {sweep}, step {step}/{len(steps)}; {stage}")
+            yield step
+    finally:
+        _progress.in_sweep = False
+        _tell(_progress.stage)
+
+
+def _tell(text: str) -> None:
     for listener in _listeners:
         listener(text)
 
@@ -35,6 +73,11 @@ class _Deferral:
         if self.insist and self.requested.is_set():
             raise KeyboardInterrupt
         self.requested.set()
+
+
+def _is_interrupt_pending() -> bool:
+    handler = signal.getsignal(signal.SIGINT)
+    return isinstance(handler, _Deferral) and handler.requested.is_set()
 
 
 @contextmanager

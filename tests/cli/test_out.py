@@ -181,6 +181,7 @@ def test_a_file_that_is_read_only_during_the_solve_is_spared_too(cli, tmp_path, 
         f"adapt {PROBLEM} --max-dofs 50",
         f"solve {PROBLEM} --actuator left=1",
         "solve --mesh square:4 --equation stokes --target y,0 --lam 1",
+        "solve --mesh square:4 --equation stokes --target y,0 --lam 1 --end-time 1 --steps 2",
     ],
     ids=lambda line: line.split()[0],
 )

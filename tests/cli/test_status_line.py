@@ -3,6 +3,7 @@
 import logging
 import os
 import select
+import signal
 import sys
 from contextlib import contextmanager
 
@@ -10,9 +11,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import TARGET, mesh_named
+from kinds import problem_of
 
+import dbc_reduced as dbc
 from dbc_reduced.cli.status_line import StatusLine
-from dbc_reduced.fem.progress import announce
+from dbc_reduced.fem import progress
+from dbc_reduced.fem.progress import announce, counted_sweep, listening
 
 
 @pytest.fixture
@@ -59,7 +63,7 @@ def test_the_clock_goes_on_within_a_stage(terminal):
 def test_a_kernel_shows_only_while_it_is_compiled(terminal):
     mesh, level = mesh_named("square:4"), logging.getLogger("pyop2").level
     form = np.random.default_rng().random() * fd.dx(mesh)  # no cache has it
-    with terminal() as read_until, StatusLine(True) as progress, progress.watching_compilers():
+    with terminal() as read_until, StatusLine(True) as line, line.watching_compilers():
         seen = []
         for _ in range(2):
             announce("assembling")
@@ -68,6 +72,43 @@ def test_a_kernel_shows_only_while_it_is_compiled(terminal):
             seen.append(read_until(b"over"))
     assert b"compiling kernel 1; assembling" in seen[0] and b"compiling" not in seen[1]
     assert b"pyop2" not in seen[0] and logging.getLogger("pyop2").level == level
+
+
+def test_a_sweep_and_its_step_stand_before_the_iteration(cli, terminal):
+    with terminal() as read_until:
+        run = cli(f"solve --mesh square:4 {TARGET} --lam 1e-2 --actuator left=1 --end-time 1 --steps 30")
+        print("over", file=sys.stderr, flush=True)
+        seen = read_until(b"over")
+    assert b"] sweep 1, step 1/30; " in seen and b"] sweep 2, step 30/30; " in seen
+    assert b"/30; iteration 0, residual" in seen
+    assert [line.split()[0] for line in run.out.splitlines() if "amplitudes" in line] == [
+        "amplitudes.left.min",
+        "amplitudes.left.max",
+    ]
+
+
+def test_quick_steps_are_not_all_shown(monkeypatch):
+    monkeypatch.setattr(progress, "monotonic", iter(np.arange(1000) * 0.00041).__next__)
+    seen = []
+    with listening(seen.append):
+        announce("iteration 1")
+        for _ in counted_sweep(3, range(1, 501)):
+            announce("factorising")
+        announce("writing")
+    steps = [f"sweep 3, step {step}/500; iteration 1" for step in (1, 245, 489)]
+    assert seen == ["iteration 1", *steps, "iteration 1", "writing"]
+
+
+def test_ctrl_c_within_a_sweep_is_answered():
+    def press_once(text):
+        if text.startswith("sweep 1, step 1/"):
+            signal.raise_signal(signal.SIGINT)
+
+    seen = []
+    with listening(press_once), listening(seen.append), pytest.warns(dbc.ConvergenceWarning):
+        solution = dbc.solve(problem_of("furnace"))
+    assert solution.message.startswith("interrupted") and solution.iterations == 0
+    assert "sweep 2, step 5/5; stopping after this iteration, or at once with Ctrl-C" in seen
 
 
 def test_a_pipe_shows_nothing(capfd):

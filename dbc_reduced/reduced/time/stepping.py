@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...fem.memory import available_memory
 from ...fem.parallel import global_count, global_max
-from ...fem.progress import announce
+from ...fem.progress import counted_sweep
 from ...model.time.model import TimeModel
 from ...model.time.step import StepResidual
 from ..jacobian import Factorisation
@@ -181,11 +181,10 @@ class TimeStepping:
         """Yield the number of each step with its solver."""
         self._sweeps += 1
         numbers = range(1, self._steps + 1)
-        for n in reversed(numbers) if backwards else numbers:
+        for n in counted_sweep(self._sweeps, numbers[::-1] if backwards else numbers):
             solver = self._solvers[(n - 1) % len(self._solvers)]
             if self._residual.has_varying_operator and len(self._solvers) == 1:
                 solver.expire()
-            announce(f"sweep {self._sweeps}, step {n}/{self._steps}")
             yield n, solver
 
     def _step_of(self, state: State, n: int) -> State:

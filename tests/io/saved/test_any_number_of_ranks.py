@@ -9,13 +9,23 @@ from kinds import KINDS, by_place, file_of, stored
 import dbc_reduced as dbc
 from dbc_reduced.io.results.columns import control_columns
 from dbc_reduced.io.results.samples import sample
+from dbc_reduced.io.results.wall import by_position
+
+
+def in_time(samples):
+    if samples.series is None:
+        return {}
+    pressure = "pressure" if samples.series.forces else "state"
+    arrays = {pressure: samples.series.values(pressure, points=by_position(samples.points))}
+    return arrays | {part: forces.total for part, forces in samples.series.forces.items()}
 
 
 def contents(solution):
     """On rank 0."""
     values, figures, samples = by_place(solution), solution.summary(), sample(solution)
     if samples is not None:
-        return [values, figures, {name: c.round(12).tolist() for name, c in control_columns(samples).items()}]
+        arrays = control_columns(samples) | in_time(samples)
+        return [values, figures, {name: array.round(10).tolist() for name, array in arrays.items()}]
 
 
 def test_two_ranks_read_and_write_every_kind(tmp_path, monkeypatch):
