@@ -3,7 +3,7 @@
 from common import ARGUMENTS, options
 from common.timing import in_new_process, report_all
 
-EQUATIONS = ("stokes", "navier-stokes", "advection", "strong advection")
+EQUATIONS = ("advection", "strong advection", "stokes", "navier-stokes")
 
 
 def measure(contestant, size, equation, repeats=1, ranks=1):

@@ -11,6 +11,7 @@ import firedrake as fd
 from firedrake import div, dx, grad, inner
 
 from dbc_reduced.fem.algebra import flat, padded, times
+from dbc_reduced.model.equations.equation import Equation
 from dbc_reduced.model.equations.residual import Residual
 from dbc_reduced.problem import model_of
 from dbc_reduced.reduced.jacobian import Jacobian
@@ -55,6 +56,7 @@ def problem(mesh, name):
 
 def linear_solve(mesh, name):
     """With the Jacobian at the vortex, to the relative residual 1e-12, and then with its transpose."""
+    Equation.factors_fit = False  # so that a coarse mesh stores its matrices as leanly as a fine one
     model = model_of(problem(mesh, name))
     equation = model.equation
     field = vortex(mesh) if equation.solenoidal else vortex(mesh)[0]
