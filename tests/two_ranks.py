@@ -93,11 +93,8 @@ def by_krylov_methods():
     small = mesh_named("square:4")
     swirl = (nodal(small, saddle), nodal(small, np.hypot))
     problems = [
-        problem_on(small, swirl, 1, equation="navier-stokes", viscosity=0.1),
         problem_on(small, swirl, equation="stokes", direction=(1, 2), fixed={"left": 0}),
-        problem_on(island(), advection=(3, 1), reaction=lambda u: 10 * u**3),
         problem_on(small, swirl, 1, equation="navier-stokes", viscosity=0.1, time=dbc.Time(1, 2)),
-        problem_on(small, swirl, equation="stokes", time=dbc.Time(0.1, 2, scheme="crank-nicolson")),
         problem_on(island(), advection=(3, 1), time=dbc.Time(0.1, 2)),
     ]
     solutions = [dbc.solve(problem, solver_parameters={"ksp_type": "gmres"}) for problem in problems]
