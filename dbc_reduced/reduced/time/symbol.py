@@ -117,7 +117,7 @@ class SpaceTimePreconditioner:
 
     def _by_mode(
         self,
-        actions: list[Callable[[np.ndarray], np.ndarray]],
+        actions: Sequence[Callable[[np.ndarray], np.ndarray]],
         x: np.ndarray,
         scale: np.ndarray,
     ) -> np.ndarray:
