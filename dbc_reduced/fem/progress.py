@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from time import monotonic
 
 _STEP_INTERVAL = 0.1  # seconds between two steps that are shown; a step may take only microseconds
-_STOPPING = "stopping after this iteration, or at once with Ctrl-C"
+_STOPPING = "finishing the iteration; Ctrl-C stops now"
 
 
 @dataclass

@@ -108,7 +108,7 @@ def test_ctrl_c_within_a_sweep_is_answered():
     with listening(press_once), listening(seen.append), pytest.warns(dbc.ConvergenceWarning):
         solution = dbc.solve(problem_of("furnace"))
     assert solution.message.startswith("interrupted") and solution.iterations == 0
-    assert "sweep 2, step 5/5; stopping after this iteration, or at once with Ctrl-C" in seen
+    assert "sweep 2, step 5/5; finishing the iteration; Ctrl-C stops now" in seen
 
 
 def test_a_pipe_shows_nothing(capfd):
