@@ -21,7 +21,8 @@ def arguments(options, folder):
     """The command line for these options. The sensors go into a file in the folder."""
     for name, value in options.items():
         if name == "measurements":
-            np.savetxt(folder / "sensors.csv", value, delimiter=",", header="x,y,value", comments="")
+            header = "t,x,value" if "steps" in options else "x,y,value"
+            np.savetxt(folder / "sensors.csv", value, delimiter=",", header=header, comments="")
             value = folder / "sensors.csv"
         if value is True:
             yield f"--{name}"

@@ -66,3 +66,14 @@ def test_hard_problems(cli, tmp_path, name, method):
         require_six_digits(run, name)
     if method == "reduced" and "most_solves" in CASES[name]:
         assert run.json["pde_solves"] <= CASES[name]["most_solves"]
+
+
+@pytest.mark.parametrize("method", ["reduced", "mixed"])
+@pytest.mark.parametrize("name", names_in("inverse"))
+def test_inverse_problems(cli, tmp_path, name, method):
+    """The score of cross-validation is flat at its minimum, which both solvers locate to five digits."""
+    run = solve(cli, name, f"--method {method}", tmp_path)
+    require_success(run, name)
+    accuracy = 1e-6 if "noise" in CASES[name]["options"] else 2e-5
+    for key, value in CASES[name]["expected"].items():
+        assert np.array(run.json[key]) == pytest.approx(np.array(value), rel=accuracy), key

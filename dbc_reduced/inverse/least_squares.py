@@ -19,7 +19,8 @@ from .banded import Band, Cholesky
 
 MOST_REFINEMENTS = 20
 REFINED = 1e-14  # of the misfits' sum of squares: a refinement that gains less is the last
-MOST_FACES = 100
+MOST_FACES = 300
+MOST_SETBACKS = 2
 DEPENDENT = 1e-12  # an eigenvalue of the constraints' correlations that shows one of them to be redundant
 
 
@@ -143,17 +144,16 @@ def minimise(problem: LeastSquares, lam: float, start: np.ndarray) -> tuple[np.n
     """Return the best step within the bounds and its face, or None if it is not found.
 
     The primal–dual active set method (Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002) changes all
-    the bounds that are wrong at once. It may cycle, so from a face that it has seen before it goes on
-    with the primal method (Nocedal and Wright 2006, §16.5), whose cost falls in every step.
+    the bounds that are wrong at once. It may wander, so once they stop getting fewer, the primal method
+    takes over (Nocedal and Wright 2006, §16.5), whose cost falls in every step.
     """
     box = problem.box
     step = box.clip(start)
     free = box.inside(step)
-    seen: set[bytes] = set()
-    is_primal = False
+    fewest = np.inf
+    setbacks = 0
+    first = step
     for _ in range(MOST_FACES):
-        is_primal |= np.where(free, np.nan, step).tobytes() in seen
-        seen.add(np.where(free, np.nan, step).tobytes())
         try:
             face = Face(problem, lam, free)
         except np.linalg.LinAlgError:
@@ -161,14 +161,21 @@ def minimise(problem: LeastSquares, lam: float, start: np.ndarray) -> tuple[np.n
         goal, slope = face.minimum(step)
         beyond = goal != box.clip(goal)
         released = ~free & ~box.binding(goal, slope)
-        if not (beyond.any() or released.any()):
+        wrong = np.count_nonzero(beyond | released)
+        if wrong == 0:
             return (goal, face) if _is_feasible(problem, goal) else None
-        if is_primal and beyond.any():
+        if setbacks >= MOST_SETBACKS and beyond.any():
             step, reached = _towards(problem, lam, step, goal)
             free = free & ~reached
-        else:
-            step = box.clip(goal)
-            free = free & ~beyond | released
+            continue
+        step = box.clip(goal)
+        free = free & ~beyond | released
+        setbacks += wrong >= fewest
+        fewest = min(fewest, wrong)
+        if setbacks == MOST_SETBACKS:  # the start is a better point than where it has wandered to
+            setbacks += 1
+            step = first
+            free = box.inside(first)
     return None
 
 

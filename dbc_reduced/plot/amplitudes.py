@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from .canvas import BOUND_COLOURS, FAR_BOUND, Part, legend_below, without_offset
+from .canvas import BAND_LABEL, BOUND_COLOURS, FAR_BOUND, STANDARD_ERRORS, Part, legend_below, without_offset
 
 _ROW_HEIGHT = 0.36
 _MOST_HEIGHT = 30
@@ -22,6 +22,7 @@ class Amplitude(NamedTuple):
     value: float
     lower: float
     upper: float
+    error: float = np.nan  # the standard error, if it has one
 
     @property
     def reached(self) -> str | None:
@@ -32,8 +33,10 @@ class Amplitude(NamedTuple):
 
     @property
     def caption(self) -> str:
-        """The value and the bounds, as in "0.25, in [−1, ∞]"."""
+        """The value and the bounds, as in "0.25, in [−1, ∞]", with any standard error."""
         value = _number(self.value)
+        if np.isfinite(self.error):
+            value += f" ± {self.error:.2g}"
         if np.isinf(self.lower) and np.isinf(self.upper):
             return value
         where = "in" if self.reached is None else f"at the {self.reached} end of"
@@ -68,6 +71,17 @@ def _draw_rows(axes: Axes, amplitudes: Sequence[Amplitude]) -> None:
             )
     colours = [BOUND_COLOURS.get(amplitude.reached or "", "black") for amplitude in amplitudes]
     axes.scatter(values, rows, 45, colours, zorder=3)
+    errors = np.array([amplitude.error for amplitude in amplitudes])
+    if np.isfinite(errors).any():
+        axes.errorbar(
+            values,
+            rows,
+            xerr=STANDARD_ERRORS * errors,
+            fmt="none",
+            color="tab:orange",
+            capsize=4,
+            label=BAND_LABEL,
+        )
     middle = np.mean(axes.dataLim.intervalx)
     axes.update_datalim([(middle * (1 - _NARROWEST), 0), (middle * (1 + _NARROWEST), 0)])
     axes.set_ylim(len(rows) - 0.5, -0.5)

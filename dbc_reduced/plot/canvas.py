@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 BOUND_COLOURS = {"lower": "tab:blue", "upper": "tab:red"}
 FAR_BOUND = 3  # lengths of an axis: a bound that is farther from the values would flatten their picture
+STANDARD_ERRORS = 1.96  # on either side of a value
+BAND_LABEL = "95 % band"
 _LOGARITHMIC_FROM = 5  # the ratio of the largest to the least value; below it, the labels would collide
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from .canvas import BOUND_COLOURS, FAR_BOUND, Part, legend_below, without_offset
+from .canvas import BAND_LABEL, BOUND_COLOURS, FAR_BOUND, STANDARD_ERRORS, Part, legend_below, without_offset
 from .domain import NEARLY_CONSTANT, range_of
 
 _PANEL_HEIGHT = 1.9
@@ -23,6 +23,7 @@ class Schedule(NamedTuple):
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    errors: np.ndarray | None = None  # the standard errors, which are NaN on a bound
 
 
 def schedules_part(times: np.ndarray, schedules: Sequence[Schedule], symbol: str) -> Part:
@@ -34,15 +35,27 @@ def schedules_part(times: np.ndarray, schedules: Sequence[Schedule], symbol: str
         panels = [figure.add_subplot(rows, columns, place + 1) for place in range(len(schedules))]
         for axes, schedule in zip(panels, schedules, strict=True):
             _draw_schedule(axes, times[1:], schedule)
-            axes.set_title(schedule.name, parse_math=False)
+            axes.set_title(_title(schedule), parse_math=False)
             against_time(axes, times, symbol)
         legend_below(figure, panels)
 
     return Part(draw, min(1.2 + _PANEL_HEIGHT * rows, _MOST_HEIGHT))
 
 
+def _title(schedule: Schedule) -> str:
+    """It states the band's width, since that may be less than the curve's own."""
+    if schedule.errors is None or np.isnan(schedule.errors).all():
+        return schedule.name
+    half = STANDARD_ERRORS * np.nanmedian(schedule.errors)
+    return f"{schedule.name}, with a band of ± {half:.2g} at the median"
+
+
 def _draw_schedule(axes: Axes, times: np.ndarray, schedule: Schedule) -> None:
     axes.plot(times, schedule.values, line_style(times), color="black", linewidth=1.1, zorder=3)
+    if schedule.errors is not None and np.isfinite(schedule.errors).any():
+        half = STANDARD_ERRORS * schedule.errors
+        edges = np.clip([schedule.values - half, schedule.values + half], schedule.lower, schedule.upper)
+        axes.fill_between(times, *edges, color="tab:orange", alpha=0.5, linewidth=0, label=BAND_LABEL)
     reached = {"lower": schedule.values <= schedule.lower, "upper": schedule.values >= schedule.upper}
     low, high = axes.get_ylim()
     reach = FAR_BOUND * (high - low)

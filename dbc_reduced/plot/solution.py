@@ -10,10 +10,12 @@ from ..solution import Solution, details_of
 from . import interval
 from .amplitudes import Amplitude, amplitudes_part
 from .canvas import Part, Picture, finish, legend_below, positive, titled
+from .choice import choice_part
 from .control import control_parts
 from .domain import draw_state, state_views
 from .forces import forces_part
 from .readings import mark_sensors, sensors_part
+from .records import records_part
 from .schedules import Schedule, schedules_part
 from .snapshots import state_snapshots, time_label
 from .space_time import control_parts_in_time
@@ -49,8 +51,12 @@ def _parts(
     else:
         without = None if uncontrolled is None else uncontrolled.series
         parts = _parts_in_time(solution, samples, samples.series, without)
-    if readings is not None:
+    if readings is not None and solution.times is not None:
+        parts["sensors"] = [records_part(solution.times, readings, solution.noise)]
+    elif readings is not None:
         parts["sensors"] = [sensors_part(samples, readings)]
+    if (choice := details_of(solution).choice) is not None:
+        parts["choice"] = [choice_part(choice, solution.lam, solution.noise)]
     parts["history"] = [Part(lambda figure: _draw_history(figure, solution), height=3, width=5.5)]
     return parts
 
@@ -103,11 +109,15 @@ def _actuator_parts(solution: Solution) -> list[Part]:
     actuators = details_of(solution).control.actuators
     if actuators is None or solution.amplitudes is None:
         return []
+    errors = solution.amplitude_errors
+    if errors is None:
+        errors = np.full(solution.amplitudes.shape, np.nan)
+    columns = solution.amplitudes.T, actuators.lower.T, actuators.upper.T, errors.T
     if solution.times is not None:
         names = [f"Actuator {name}" for name in actuators.names]
-        schedules = list(map(Schedule, names, solution.amplitudes.T, actuators.lower.T, actuators.upper.T))
+        schedules = list(map(Schedule, names, *columns))
         return [schedules_part(solution.times, schedules, "amplitude $a$")]
-    rows = list(map(Amplitude, actuators.names, solution.amplitudes, actuators.lower, actuators.upper))
+    rows = list(map(Amplitude, actuators.names, *columns))
     return [amplitudes_part(rows, "Actuators", "amplitude $a$")]
 
 

@@ -51,6 +51,7 @@ FURTHER_NAMES = (  # of the files that only some runs write
     "corner_amplitudes.csv",
     "adaptation.png",
     "amplitudes.csv",
+    "choice.png",
     "control.vtu",
     "fields.vtkhdf",
     "forces.csv",
@@ -182,6 +183,8 @@ def names_for(problem: Problem, picture_of_series: str | None, may_have_corner: 
         names.append("state_bounds.png")
     if problem.measurements is not None:
         names += ["sensors.csv", "sensors.png"]
+    if isinstance(problem.lam, str) and picture_of_series is None:
+        names.append("choice.png")
     if problem.discretisation != "continuous":
         names.append("control.vtu")
     if picture_of_series is not None:
