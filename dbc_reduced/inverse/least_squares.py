@@ -161,7 +161,7 @@ def minimise(problem: LeastSquares, lam: float, start: np.ndarray) -> tuple[np.n
         goal, slope = face.minimum(step)
         beyond = goal != box.clip(goal)
         released = ~free & ~box.binding(goal, slope)
-        wrong = np.count_nonzero(beyond | released)
+        wrong = int(np.count_nonzero(beyond | released))
         if wrong == 0:
             return (goal, face) if _is_feasible(problem, goal) else None
         if setbacks >= MOST_SETBACKS and beyond.any():

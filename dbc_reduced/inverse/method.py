@@ -123,13 +123,14 @@ class InverseSolve:
             return self._by_solves(linear, scale, scale)
 
         problem = linear.first.problem
-        scale = _scale(problem.gram.diagonal.sum(), problem.regularisation.hessian.diagonal.sum())
+        is_seen = (problem.sensitivity.T @ np.ones(len(problem.misfits))).any()  # a band has rounding errors
+        scale = _scale(is_seen * problem.gram.diagonal.sum(), problem.regularisation.hessian.diagonal.sum())
         try:
             trial, choice = on_root(self._comm, lambda: self._on_arrays(linear, scale))
         except NoChoice as failure:
             misses_bounds = linear.has_bounds and (linear.form is Form.SUBSPACE or failure.is_cut_short)
             is_exact = linear.is_quadratic and self._model.state_bounds is None and not misses_bounds
-            if is_exact and not self._monitor.is_interrupted():
+            if is_exact and failure.nearest is not None and not self._monitor.is_interrupted():
                 raise self._refusal(failure) from None
             return self._by_solves(linear, scale, scale)
         if not linear.is_quadratic:
@@ -294,6 +295,6 @@ def _scale(of_readings: float, of_regularisation: float) -> float:
     if not of_readings > 0:
         raise InputError("lam", "cannot be chosen, since no reading depends on the control")
     if not of_regularisation > 0:
-        cause = "cannot be chosen, since the seminorm does not measure a constant control; give any number"
-        raise InputError("lam", cause)
+        cause = "cannot be chosen, since the seminorm does not measure a constant control"
+        raise InputError("lam", f"{cause}; give a number, another control norm or, in time, smoothing")
     return float(of_readings / of_regularisation)
