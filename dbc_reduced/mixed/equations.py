@@ -270,7 +270,7 @@ class Steps(Equations):
             carried = self._residual.carried_on(w[n], control)
 
     def _jacobian_blocks(self, w: np.ndarray) -> Iterator[Block]:
-        """The blocks of ∂F/∂(S⁻¹w). Those above the diagonal are zeros, which make the pattern symmetric."""
+        """The blocks of ∂F/∂(S⁻¹w)."""
         residual = self._residual
         inertia = self._state_block(residual.inertia)
         for n in self._numbers:
@@ -280,7 +280,6 @@ class Steps(Equations):
             if n == self._numbers[-1]:
                 return
             yield n + 1, n, -1 / self._model.grid.theta, inertia
-            yield n, n + 1, 0.0, inertia
             if residual.explicit:
                 yield n + 1, n, residual.explicit, self._state_block(of_level)
 

@@ -6,8 +6,10 @@ from ..errors import InputError
 from ..fem.memory import available_memory, slenderness_of
 from ..model.time.model import AnyModel, TimeModel
 
-BYTES_PER_UNKNOWN = {1: 1000, 2: 3000, 3: 6000}
-BYTES_PER_FILL = {1: 100, 2: 100, 3: 100}
+# In time, the bytes for each unknown of each step. They are fitted to the peaks in docs/mixed-method.md.
+BYTES_OF_MATRICES = 2500
+BYTES_PER_FILL = {1: 100, 2: 100, 3: 60}  # by the mesh's dimension
+WITH_EXTENSION = 1.4  # the factor for a control norm that adds e and φ to the system
 
 
 def require_memory(model: AnyModel) -> None:
@@ -15,7 +17,7 @@ def require_memory(model: AnyModel) -> None:
     if not isinstance(model, TimeModel):
         model.equation.require_memory(saddle=True)
         return
-    needed = bytes_in_time(model)
+    needed = _bytes_in_time(model)
     available = available_memory(model.comm)
     if needed > available:
         raise InputError(
@@ -26,7 +28,7 @@ def require_memory(model: AnyModel) -> None:
         )
 
 
-def bytes_in_time(model: TimeModel) -> float:
+def _bytes_in_time(model: TimeModel) -> float:
     """Estimate the peak memory. The system is that of a grid with the time as one more dimension."""
     space = model.equation.state_space
     dimension = space.mesh().geometric_dimension
@@ -36,7 +38,8 @@ def bytes_in_time(model: TimeModel) -> float:
     per_node = model.equation.space.dim() / nodes
     fill = per_node * _fill_per_node(sides)
     unknowns = model.grid.steps * model.equation.space.dim()
-    return unknowns * (BYTES_PER_UNKNOWN[dimension] + BYTES_PER_FILL[dimension] * fill)
+    needed = unknowns * (BYTES_OF_MATRICES + BYTES_PER_FILL[dimension] * fill)
+    return needed if model.norm.on_boundary else WITH_EXTENSION * needed
 
 
 def _fill_per_node(sides: list[float]) -> float:
