@@ -15,7 +15,7 @@ from dbc_reduced.solution import details_of
 CN = "crank-nicolson"
 
 
-def heat(case):
+def heat(case, amplitude=1):
     mesh = mesh_named("square:3")
     x, y = fd.SpatialCoordinate(mesh)
     readings = [[0.1, 0.3, 0.4, 0.2], [0.55, 0.3, 0.4, -0.1], [1.0, 0.8, 0.6, 0.3]]
@@ -24,7 +24,12 @@ def heat(case):
         "bounds": {"upper": 0.1 + 0.2 * t, "reference": 0.2 * t, "time": dbc.Time(1, 5, smoothing=0.3)},
         "robin": {"robin": 0.1, "control_norm": "l2", "time": dbc.Time(1, 4, CN, initial_state=0.1)},
         "sensors": {"measurements": readings, "time": dbc.Time(1, 4, CN, final_target=0.3)},
-        "nonlinear": {"reaction": lambda u: u**3, "fixed": {"right": t * x / 8}, "time": dbc.Time(1, 4, CN)},
+        "nonlinear": {
+            "reaction": lambda u: u**3,
+            "reference": "fixed",
+            "fixed": {"right": t * x / 8},
+            "time": dbc.Time(1, 4, CN),
+        },
         "actuators": {
             "actuators": [("left", 1), ("top", 1)],
             "convection": {"right": (2 + t, t / 8)},
@@ -32,7 +37,8 @@ def heat(case):
             "time": dbc.Time(1, 4, CN),
         },
     }[case]
-    return dbc.Problem(mesh, target=t * x * (1 - y / 2) - 0.35 * ufl.sin(3 * t), lam=1e-2, **keywords)
+    target = fd.Constant(amplitude) * (t * x * (1 - y / 2) - 0.35 * ufl.sin(3 * t))
+    return dbc.Problem(mesh, target=target, lam=1e-2, **keywords)
 
 
 def flow(case):
@@ -68,7 +74,7 @@ def assert_same(comparison, *names):
         ("robin", []),
         ("sensors", []),
         ("nonlinear", []),
-        ("actuators", ["state_multiplier"]),
+        ("actuators", []),
     ],
 )
 def test_the_methods_agree_on_heat(case, names):
@@ -85,9 +91,7 @@ def test_the_methods_agree_on_a_flow(case):
 
 def test_newtons_method_has_the_exact_hessian():
     """It then converges quadratically, though the second derivative of each level enters two steps."""
-    problem = heat("nonlinear")
-    problem = replace(problem, target=10 * problem.target)
-    solution = dbc.solve(problem, method="mixed")
+    solution = dbc.solve(heat("nonlinear", amplitude=10), method="mixed")
     residuals = [entry.residual for entry in solution.history]
     assert solution.converged and len(residuals) > 3
     assert residuals[-2] < 10 * residuals[-3] ** 2
