@@ -1,58 +1,18 @@
 """The mixed method and `compare` in time."""
 
+import json
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
+import problems_in_time
 import pytest
-import ufl
-from helpers import mesh_named
+from helpers import mesh_named, python
+from problems_in_time import flow, heat
 
 import dbc_reduced as dbc
 from dbc_reduced import t
 from dbc_reduced.solution import details_of
-
-CN = "crank-nicolson"
-
-
-def heat(case, amplitude=1):
-    mesh = mesh_named("square:3")
-    x, y = fd.SpatialCoordinate(mesh)
-    readings = [[0.1, 0.3, 0.4, 0.2], [0.55, 0.3, 0.4, -0.1], [1.0, 0.8, 0.6, 0.3]]
-    keywords = {
-        "one step": {"time": dbc.Time(1, 1, CN, initial_state=0.1, smoothing=0.3)},
-        "bounds": {"upper": 0.1 + 0.2 * t, "reference": 0.2 * t, "time": dbc.Time(1, 5, smoothing=0.3)},
-        "robin": {"robin": 0.1, "control_norm": "l2", "time": dbc.Time(1, 4, CN, initial_state=0.1)},
-        "sensors": {"measurements": readings, "time": dbc.Time(1, 4, CN, final_target=0.3)},
-        "nonlinear": {
-            "reaction": lambda u: u**3,
-            "reference": "fixed",
-            "fixed": {"right": t * x / 8},
-            "time": dbc.Time(1, 4, CN),
-        },
-        "actuators": {
-            "actuators": [("left", 1), ("top", 1)],
-            "convection": {"right": (2 + t, t / 8)},
-            "state_upper": 0.05 + t / 20,
-            "time": dbc.Time(1, 4, CN),
-        },
-    }[case]
-    target = fd.Constant(amplitude) * (t * x * (1 - y / 2) - 0.35 * ufl.sin(3 * t))
-    return dbc.Problem(mesh, target=target, lam=1e-2, **keywords)
-
-
-def flow(case):
-    """Where the bounds meet, no control is free to change that level's net flux."""
-    mesh = mesh_named("square:3")
-    x, y = fd.SpatialCoordinate(mesh)
-    gap = 0.3 * (t - 2 / 3) ** 2
-    channel = {"control_on": "bottom", "fixed": {"left": (4 * t * y * (1 - y), 0), "top": (0, 0)}}
-    keywords = {
-        "closed": {"target": (t * x * y, t * (x - y * y)), "lower": -gap, "upper": gap},
-        "zero net flux": {"objective": "dissipation", "zero_net_flux": True, "lower": -gap, "upper": gap}
-        | channel,
-    }[case]
-    return dbc.Problem(mesh, equation="stokes", viscosity=0.1, lam=1e-2, time=dbc.Time(1, 3, CN), **keywords)
 
 
 def levels(solution, name):
@@ -128,3 +88,10 @@ def test_a_datum_that_is_not_finite_is_named_with_its_time():
     problem = replace(heat("bounds"), source=1 / (t - 0.5), time=dbc.Time(1, 2))
     with pytest.raises(dbc.InputError, match=r"^source: at t = 0\.5"):
         dbc.solve(problem, method="mixed")
+
+
+def test_two_ranks_give_the_serial_answers():
+    run = python(problems_in_time.__file__, ranks=2)
+    assert run.returncode == 0, run.stderr
+    figures = json.loads(run.stdout)
+    assert all(figures[::4]) and figures == pytest.approx(problems_in_time.figures(), rel=1e-8)
