@@ -69,9 +69,10 @@ class LeastSquares:
         action = self.sensitivity.T @ (self.sensitivity @ step) + lam * (self.regularisation.hessian @ step)
         return action if self.objective is None else action + self.objective.hessian @ step
 
-    def hessian(self, lam: float) -> Band:
+    def beside_readings(self, lam: float) -> Band:
+        """Return T + λS."""
         others = [] if self.objective is None else [(1.0, self.objective.hessian)]
-        return Band.of_sum([(1.0, self.gram), (lam, self.regularisation.hessian), *others])
+        return Band.of_sum([(lam, self.regularisation.hessian), *others])
 
 
 class Face:
@@ -87,7 +88,8 @@ class Face:
         self._problem = problem
         self._lam = lam
         self.free = free
-        hessian = problem.hessian(lam)
+        self._rest = problem.beside_readings(lam)
+        hessian = Band.of_sum([(1.0, problem.gram), (1.0, self._rest)])
         hessian.decouple(np.flatnonzero(~free))
         self._factors = Cholesky(hessian)
         rows = problem.constraint_rows * free
@@ -96,9 +98,18 @@ class Face:
         self._responses = responses @ self._root  # their outer products sum to Y (CY)⁺ Yᵀ
 
     def fitted_parameters(self) -> float:
-        """Return γ = trace(Σ AᵀA), the number of parameters that the readings determine."""
+        """Return γ = trace(Σ AᵀA), the number of parameters that the readings determine.
+
+        The traces of H⁻¹AᵀA and of H⁻¹(T + λS) add up to the number of free unknowns. That with the
+        smaller matrix is computed, since the other is a difference of terms up to 10¹³ times its size.
+        """
+        gram = self._problem.gram
+        if gram.diagonal.sum() <= self._rest.diagonal.sum():
+            trace = self._factors.trace_with(gram, self.free)
+        else:
+            trace = int(np.count_nonzero(self.free)) - self._factors.trace_with(self._rest, self.free)
         taken = sum(np.sum((self._problem.sensitivity @ column) ** 2) for column in self._responses.T)
-        return max(self._factors.trace_with(self._problem.gram, self.free) - float(taken), 0.0)
+        return max(trace - float(taken), 0.0)
 
     def variances(self) -> np.ndarray:
         """Return the diagonal of Σ, with NaN for the unknowns that are not free."""

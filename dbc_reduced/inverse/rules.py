@@ -127,10 +127,22 @@ class Curve:
         last = None
         while (trial := self.at(exponent)) is not None:
             yield exponent
-            if exponent * np.sign(stride) >= DECADES or (last is not None and _has_settled(last, trial)):
+            if exponent * np.sign(stride) >= DECADES or (last is not None and self._has_settled(last, trial)):
                 return
             last = trial
             exponent = float(np.clip(exponent + stride, -DECADES, DECADES))
+
+    def _has_settled(self, last: Trial, trial: Trial) -> bool:
+        """R does not change at all while the bounds hold every unknown, and that may end again.
+
+        Precise readings of a few unknowns have their best score where λ has next to no effect.
+        """
+        before, now = (self.score(each.squares, each.fitted_parameters) for each in (last, trial))
+        if (trial.lam < last.lam and now < before) or abs(
+            trial.fitted_parameters - last.fitted_parameters
+        ) > SETTLED:
+            return False
+        return SETTLED**2 * last.squares < abs(trial.squares - last.squares) < SETTLED * last.squares
 
     def misfit(self, trial: Trial) -> float:
         """Return √(R/m)."""
@@ -155,13 +167,6 @@ class Curve:
 
     def no_choice(self, cause: str, nearest: Trial | None) -> NoChoice:
         return NoChoice(cause, nearest, bool(self.failures))
-
-
-def _has_settled(last: Trial, trial: Trial) -> bool:
-    """R does not change at all while the bounds hold every unknown, and that may end again."""
-    change = abs(trial.squares - last.squares)
-    moves = abs(trial.fitted_parameters - last.fitted_parameters) > SETTLED
-    return not moves and SETTLED**2 * last.squares < change < SETTLED * last.squares
 
 
 def choose(curve: Curve, noise: float | None) -> tuple[Trial, Choice]:

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from dbc_reduced.inverse.banded import Band, Cholesky
-from dbc_reduced.inverse.least_squares import LeastSquares, Quadratic, minimise
+from dbc_reduced.inverse.least_squares import Face, LeastSquares, Quadratic, minimise
 from dbc_reduced.inverse.rules import CHEAP, Curve, NoChoice, Trial, choose
 from dbc_reduced.optimize.interface import Box
 
@@ -91,3 +91,23 @@ def test_a_rule_that_no_lam_meets(data, rest, noise, cause):
     with pytest.raises(NoChoice, match=cause) as failure:
         choose(curve, noise)
     assert not failure.value.is_cut_short
+
+
+@pytest.mark.parametrize("lam", [1e6, 1, 1e-6, 1e-10, 1e-13])
+def test_gamma_is_right_down_to_the_least_lam(lam):
+    """Most singular values are lost in the rounding of AᵀA, as with many sensors on a plate."""
+    random = np.random.default_rng(0)
+    blur = np.exp(-(((random.uniform(0, 300, (400, 1)) - np.arange(300)) / 8) ** 2)) / 4
+    penalty = Quadratic(np.zeros(300), Band(np.ones((1, 300))))
+    box = Box(np.full(300, -np.inf), np.full(300, np.inf))
+    gram = Band.of_dense(blur.T @ blur)
+    problem = LeastSquares(np.zeros(400), blur, gram, None, penalty, np.empty(0), np.empty((0, 300)), box)
+    gains = np.linalg.svd(blur, compute_uv=False) ** 2
+    gamma = Face(problem, lam, np.full(300, True)).fitted_parameters()
+    assert gamma == pytest.approx(np.sum(gains / (gains + lam)), rel=max(1e-9, 1e-15 / lam))
+
+
+def test_precise_readings_of_a_few_unknowns():
+    """For K equal modes with the signal d, the score is least at λ/gain = 1.4 R₀ / (d² (m − 1.4K))."""
+    curve, _ = diagonal_curve(np.ones(4), np.full(4, 3e4), 20, 16.0, 1.0)
+    assert choose(curve, None)[0].lam == pytest.approx(1.4 * 16 / (9e8 * 14.4), rel=1e-2)
