@@ -65,7 +65,7 @@ def unknowns_of(samples: Samples, wall: Wall) -> list[Unknown]:
     if "amplitude" in wall.values:
         return [Unknown("amplitude $a$", wall.only_controlled("amplitude"), bounds, active)]
     control = wall.only_controlled("control")
-    if samples.values["control"].ndim == 1:
+    if samples.values["state"].ndim == 1:
         return [Unknown("$g$", control, bounds, active, wall.values["state"])]
     return [
         Unknown(
@@ -74,7 +74,7 @@ def unknowns_of(samples: Samples, wall: Wall) -> list[Unknown]:
             {side: values[:, column] for side, values in bounds.items()},
             {side: values[:, column] for side, values in active.items()},
         )
-        for column, component in enumerate(samples.components(samples.values["control"]))
+        for column, component in enumerate(samples.components(samples.values["state"]))
     ]
 
 
