@@ -16,7 +16,7 @@ STEP = 0.025  # the period of the shedding is about 0.33
 JET_WIDTH = np.pi / 6  # an angle
 FASTEST_JET = 1.0
 TOL = 1e-3
-MOST_ITERATIONS = 25  # each iterate is a schedule whose drag is real, be it optimal or not
+MOST_ITERATIONS = 15  # each iterate is a schedule whose drag is real, be it optimal or not
 AFTERMATH = 1.0  # for so long the flow is followed beyond the horizon, with the jets off
 
 
