@@ -92,7 +92,7 @@ def dense(problem, lam):
             functional = functional_of(model_of(replace(problem, measurements=fitted)), {}, (), 1e-8)
             hessians.append(np.array([functional.hessian_action(x, {}, unit) for unit in np.eye(len(x))]))
         free = (model.control.lower < x) & (x < model.control.upper)
-        rows = [*np.eye(len(x))[~free], *(flux.row for flux in model.control.equalities)]
+        rows = list(np.eye(len(x))[~free])
         if solution.state_multiplier is not None:
             levels = details_of(solution).levels
             multiplier = (

@@ -2,7 +2,7 @@
 
 For a step d of the unknowns, the cost is up to a constant
 
-    ½ ‖r + A d‖²  +  t·d + ½ d·Td  +  λ (s·d + ½ d·Sd),      subject to c + C d = 0 and the bounds.
+    ½ ‖r + A d‖²  +  t·d + ½ d·Td  +  λ (s·d + ½ d·Sd),      subject to the bounds.
 
 r holds the misfits and A their derivative, both times √wᵢ. T belongs to an objective beside the sensors, and
 S to the regularisation. The Gauss–Newton Hessian is H = AᵀA + T + λS. For a quadratic problem all is exact.
@@ -43,7 +43,6 @@ class LeastSquares:
         misfits, sensitivity: r and A.
         gram: AᵀA. Of a long record, the entries far from the diagonal may be left out.
         objective, regularisation: t and T, if there is such an objective, and s and S.
-        constraint_values, constraint_rows: c and C.
         box: The bounds on d.
     """
 
@@ -52,8 +51,6 @@ class LeastSquares:
     gram: Band
     objective: Quadratic | None
     regularisation: Quadratic
-    constraint_values: np.ndarray
-    constraint_rows: np.ndarray
     box: Box
 
     def squares(self, step: np.ndarray) -> float:
@@ -76,15 +73,18 @@ class LeastSquares:
 
 
 class Face:
-    """H for one λ, on the steps that move only the `free` unknowns and keep the constraints.
+    """H for one λ, on the steps that move only the `free` unknowns.
 
-    With Y = H⁻¹Cᵀ over the free unknowns, its inverse there is Σ = H⁻¹ − Y (CY)⁺ Yᵀ.
+    The state stays on the bounds whose gradients are the rows C of `held`, if there are any. With
+    Y = H⁻¹Cᵀ over the free unknowns, the inverse of H is then Σ = H⁻¹ − Y (CY)⁺ Yᵀ.
 
     Raises:
         np.linalg.LinAlgError: H is not positive definite.
     """
 
-    def __init__(self, problem: LeastSquares, lam: float, free: np.ndarray) -> None:
+    def __init__(
+        self, problem: LeastSquares, lam: float, free: np.ndarray, held: np.ndarray | None = None
+    ) -> None:
         self._problem = problem
         self._lam = lam
         self.free = free
@@ -92,10 +92,9 @@ class Face:
         hessian = Band.of_sum([(1.0, problem.gram), (1.0, self._rest)])
         hessian.decouple(np.flatnonzero(~free))
         self._factors = Cholesky(hessian)
-        rows = problem.constraint_rows * free
+        rows = np.empty((0, len(free))) if held is None else held * free
         responses = self._factors.solve(rows.T)
-        self._root = _root_of_inverse(rows @ responses)
-        self._responses = responses @ self._root  # their outer products sum to Y (CY)⁺ Yᵀ
+        self._responses = responses @ _root_of_inverse(rows @ responses)  # Y (CY)⁺ Yᵀ is its square
 
     def fitted_parameters(self) -> float:
         """Return γ = trace(Σ AᵀA), the number of parameters that the readings determine.
@@ -117,18 +116,16 @@ class Face:
         return np.where(self.free, np.maximum(variances, 0), np.nan)
 
     def minimum(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best step that differs from this one in the free unknowns, and the Lagrangian's slope.
+        """Return the best step that differs from this one in the free unknowns, and the gradient there.
 
         The factors are those of a band that may be cut off, so conjugate gradients refine their answer.
+        This is for a face on which no state is held.
         """
         problem = self._problem
-        violation = problem.constraint_values + problem.constraint_rows @ step
-        step = step - self._responses @ (self._root.T @ violation)
         gradient = problem.gradient(self._lam, step)
         direction = np.zeros(len(step))
         energy = np.inf
         for _ in range(MOST_REFINEMENTS):
-            gradient = gradient - (self._root @ (gradient @ self._responses)) @ problem.constraint_rows
             descent = -self._factors.solve(gradient * self.free)
             previous = energy
             energy = -gradient @ descent
@@ -174,7 +171,7 @@ def minimise(problem: LeastSquares, lam: float, start: np.ndarray) -> tuple[np.n
         released = ~free & ~box.binding(goal, slope)
         wrong = int(np.count_nonzero(beyond | released))
         if wrong == 0:
-            return (goal, face) if _is_feasible(problem, goal) else None
+            return goal, face
         if setbacks >= MOST_SETBACKS and beyond.any():
             step, reached = _towards(problem, lam, step, goal)
             free = free & ~reached
@@ -200,17 +197,10 @@ def _towards(
     fractions[beyond] = (bound - step)[beyond] / (goal - step)[beyond]
     first = fractions.min()
     gradient = problem.gradient(lam, step)
-    lengths = [] if len(problem.constraint_rows) else [each for each in 0.5 ** np.arange(20) if each > first]
+    lengths = [each for each in 0.5 ** np.arange(20) if each > first]
     for length in [*lengths, first]:
         trial = np.where(fractions <= length, bound, problem.box.clip(step + length * (goal - step)))
         change = trial - step
         if change @ (gradient + problem.hessian_action(lam, change) / 2) < 0:
             break
     return trial, fractions <= length
-
-
-def _is_feasible(problem: LeastSquares, step: np.ndarray) -> bool:
-    """A face may have too few free unknowns for its constraints."""
-    violation = problem.constraint_values + problem.constraint_rows @ step
-    sizes = abs(problem.constraint_rows).sum(axis=1) * abs(step).max(initial=0)
-    return bool((abs(violation) <= np.sqrt(DEPENDENT) * sizes).all() or not step.any())

@@ -1,6 +1,6 @@
 """The `LeastSquares` of a model at one control, in the form that is cheapest for its size."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 
@@ -97,7 +97,7 @@ class Linearisations:
     def first(self) -> Linearisation:
         """At the first control. It knows nothing of bounds on the state."""
         assert self.form is not None
-        return _linearise(self.derivatives, self.form, self._x, self.bounds, None)
+        return _linearise(self.derivatives, self.form, self._x, self.bounds, np.empty((0, len(self._x))))
 
     def face_at(self, optimum: Optimum, lam: float) -> Face | None:
         """Return the Hessian at an optimum, over what is free there. None if too large or indefinite."""
@@ -105,21 +105,20 @@ class Linearisations:
             return None
         x = self.derivatives.whole(optimum.x)
         free = self.bounds.inside(x)
-        is_held = self.bounds.lower == self.bounds.upper
-        touches = any(self._model.comm.allgather(optimum.state_multiplier.any())) or (~free & ~is_held).any()
-        if self.is_quadratic and not (touches and self.form is Form.SUBSPACE):
-            problem = self.first.problem
-            if self.form is not Form.SUBSPACE:
-                values, rows = _constraints(self.derivatives, x, optimum.state_multiplier)
-                problem = replace(problem, constraint_values=values, constraint_rows=rows)
+        is_on_bounds = (~free & (self.bounds.lower < self.bounds.upper)).any()
+        here = self.derivatives if self.is_quadratic else self._derivatives_at(optimum.x, optimum.unknowns)
+        held = _state_gradients(here, optimum.state_multiplier != 0)
+        if self.is_quadratic and not (self.form is Form.SUBSPACE and (is_on_bounds or len(held))):
+            found = self.first
         else:
-            here = self._derivatives_at(optimum.x, optimum.unknowns)
-            bounds = Box(np.where(free, self.bounds.lower, x), np.where(free, self.bounds.upper, x))
-            problem = _linearise(here, self.form, x, bounds, optimum.state_multiplier).problem
+            at = self._x if self.is_quadratic else x
+            bounds = Box(np.where(free, -np.inf, at), np.where(free, np.inf, at))
+            found = _linearise(here, self.form, at, bounds, held)
+        if found.basis is not None:
+            free = np.full(len(found.basis), True)
+            held = held @ found.basis.T
         try:
-            return Face(
-                problem, lam, np.full(problem.gram.size, True) if self.form is Form.SUBSPACE else free
-            )
+            return Face(found.problem, lam, free, held)
         except np.linalg.LinAlgError:
             return None
 
@@ -166,13 +165,13 @@ def _form_for(derivatives: Derivatives, readings: int, has_bounds: bool) -> Form
 
 
 def _linearise(
-    derivatives: Derivatives, form: Form, x: np.ndarray, bounds: Box, state_multiplier: np.ndarray | None
+    derivatives: Derivatives, form: Form, x: np.ndarray, bounds: Box, held: np.ndarray
 ) -> Linearisation:
     """The problem at the unknowns x, which are those of the derivatives' state.
 
     Args:
         bounds: Those on x. An unknown whose bounds coincide is held.
-        state_multiplier: Where it does not vanish, the state is held too.
+        held: The gradients of the state where it is on a bound, which a subspace must allow for.
     """
     gram = None
     if form is Form.BAND:
@@ -185,27 +184,23 @@ def _linearise(
     if derivatives.objective.terms:
         hessian = derivatives.objective_hessian()
         objective = Quadratic(derivatives.objective_slope(), hessian)
-    values, rows = _constraints(derivatives, x, state_multiplier)
     slope = derivatives.regularisation_slope()
     box = bounds.steps_from(x)
 
     basis = None
     if form is Form.SUBSPACE:
-        spanning = np.vstack([_normalised(part) for part in (sensitivity, *rows[:, None], slope[None])])
+        spanning = np.vstack([_normalised(part) for part in (sensitivity, *held[:, None], slope[None])])
         free = bounds.lower < bounds.upper
         basis, images = subspace(
             derivatives.model.comm, spanning, free, *derivatives.regularisation_operators()
         )
         sensitivity = sensitivity @ basis.T
-        rows = rows @ basis.T
         regularisation = Quadratic(basis @ slope, Band.of_dense(basis @ images.T))
         box = Box(np.full(len(basis), -np.inf), np.full(len(basis), np.inf))
     else:
         regularisation = Quadratic(slope, derivatives.regularisation_hessian())
     gram = gram or Band.of_dense(sensitivity.T @ sensitivity)
-    problem = LeastSquares(
-        derivatives.misfits(), sensitivity, gram, objective, regularisation, values, rows, box
-    )
+    problem = LeastSquares(derivatives.misfits(), sensitivity, gram, objective, regularisation, box)
     return Linearisation(x, problem, basis)
 
 
@@ -213,17 +208,10 @@ def _normalised(rows: np.ndarray) -> np.ndarray:
     return rows / (np.linalg.norm(rows) or 1.0)
 
 
-def _constraints(
-    derivatives: Derivatives, x: np.ndarray, state_multiplier: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """c and C: zero net flux, and the bounds that the state is on."""
+def _state_gradients(derivatives: Derivatives, mask: np.ndarray) -> np.ndarray:
+    """A row for each masked value of the state, on any rank."""
     comm = derivatives.model.comm
-    fluxes = derivatives.model.control.equalities
-    values = [flux.flux(derivatives.owned(x)) for flux in fluxes]
-    rows = [derivatives.whole(flux.row) for flux in fluxes]
-    if state_multiplier is not None:
-        nodes = first_index(comm, len(state_multiplier)) + np.arange(len(state_multiplier))
-        for node in np.concatenate(comm.allgather(nodes[state_multiplier != 0])):
-            values.append(0.0)
-            rows.append(derivatives.pulled_back((nodes == node).astype(float)))
-    return np.array(values), np.reshape(rows, (len(rows), len(x)))
+    nodes = first_index(comm, len(mask)) + np.arange(len(mask))
+    masked = np.concatenate(comm.allgather(nodes[mask]))
+    rows = [derivatives.pulled_back((nodes == node).astype(float)) for node in masked]
+    return np.reshape(rows, (len(rows), derivatives.size))

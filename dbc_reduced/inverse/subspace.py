@@ -1,8 +1,9 @@
 """For many unknowns and few readings: a small subspace that holds the optima for all λ.
 
 Without another objective, the optimum has λ S d = −Aᵀ(r + Ad) − λs − Cᵀμ. So S d lies in the span of the
-rows B of A, C and s, whatever λ is (the representer theorem). Block conjugate gradients on
-(S + βBᵀB) X = Bᵀ find these d. The second term keeps their span, and makes a seminorm definite.
+rows B of A, s and the gradients C of the bounds that the state is on,
+whatever λ is (the representer theorem). Block conjugate gradients on (S + βBᵀB) X = Bᵀ find these d.
+The second term keeps their span, and makes a seminorm definite.
 """
 
 import numpy as np

@@ -38,7 +38,7 @@ def test_the_bounded_minimum_of_a_blurred_signal(seed, lam):
     box = Box(np.full(40, -0.8), np.full(40, 0.9))
     penalty = Quadratic(np.zeros(40), Band(np.ones((1, 40))))
     gram = Band.of_dense(blur.T @ blur)
-    problem = LeastSquares(-data, blur, gram, None, penalty, np.empty(0), np.empty((0, 40)), box)
+    problem = LeastSquares(-data, blur, gram, None, penalty, box)
     stacked = np.vstack([blur, np.sqrt(lam) * np.eye(40)])
     right = lsq_linear(stacked, np.pad(data, (0, 40)), (box.lower, box.upper), "bvls", tol=1e-14).x
     assert minimise(problem, lam, np.zeros(40))[0] == pytest.approx(right, abs=1e-6)
@@ -101,7 +101,7 @@ def test_gamma_is_right_down_to_the_least_lam(lam):
     penalty = Quadratic(np.zeros(300), Band(np.ones((1, 300))))
     box = Box(np.full(300, -np.inf), np.full(300, np.inf))
     gram = Band.of_dense(blur.T @ blur)
-    problem = LeastSquares(np.zeros(400), blur, gram, None, penalty, np.empty(0), np.empty((0, 300)), box)
+    problem = LeastSquares(np.zeros(400), blur, gram, None, penalty, box)
     gains = np.linalg.svd(blur, compute_uv=False) ** 2
     gamma = Face(problem, lam, np.full(300, True)).fitted_parameters()
     assert gamma == pytest.approx(np.sum(gains / (gains + lam)), rel=max(1e-9, 1e-15 / lam))

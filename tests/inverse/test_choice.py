@@ -57,14 +57,17 @@ def test_both_rules(kind):
     [
         lambda: plate("square:40", 15, control_norm="seminorm"),
         lambda: plate("square:40", 15, reference=1, fixed={"left": 1}, control_norm="l2", noise=0.3),
+        lambda: plate("square:20", 12, upper=1.8, state_lower=0.3),
         lambda: rod("square:12", 14, control_on="left", control_norm="h1"),
     ],
 )
 def test_a_subspace_gives_the_choice_of_the_dense_matrices(problem, monkeypatch):
     problem = problem()
     monkeypatch.setattr(linearisation, "FEW", 0)
+    monkeypatch.setattr(linearisation, "FEW_WITH_BOUNDS", 0)
     by_subspace = dbc.solve(problem)
-    monkeypatch.setattr(linearisation, "FEW", 1000)
+    monkeypatch.setattr(linearisation, "STEADY_BLOCKS", 100)
+    monkeypatch.setattr(linearisation, "BLOCKS_IN_TIME", 100)
     by_matrices = dbc.solve(problem)
     assert by_subspace.lam != by_matrices.lam
     assert (by_subspace.lam, by_subspace.noise) == pytest.approx(
@@ -139,6 +142,8 @@ def test_what_is_refused():
         "noise: is that of the measurements": lambda: dbc.Problem(mesh, target=1, lam=1, noise=1),
         "noise: ": lambda: plate(noise=0),
         "lam: ": lambda: plate(lam="gcv"),
+        "zero_net_flux: ": lambda: plate(zero_net_flux=True),
+        "measurements: ": lambda: plate(equation="stokes"),
         "lam: a functional needs a number": lambda: dbc.reduced_functional(plate()),
         "lam: auto would give each mesh": lambda: dbc.convergence_study([plate("square:4"), plate()]),
         "measurements: adapt": lambda: dbc.adapt(plate(), max_dofs=500),

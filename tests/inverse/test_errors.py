@@ -90,3 +90,18 @@ def test_a_hessian_that_does_not_fit(monkeypatch):
     with pytest.warns(dbc.NoiseWarning, match="too large"):
         solution = dbc.solve(plate_with_actuators(noise=0.03))
     assert solution.converged and np.isnan(solution.amplitude_errors).all()
+
+
+def test_the_pictures_show_the_choice_the_band_and_each_sensor():
+    solution = dbc.solve(rod(upper=0.97))
+    panels = {axes.get_title(): axes for axes in solution.plot().axes}
+    curve, mark = panels["Generalised cross-validation"].lines
+    assert mark.get_xydata()[0] == pytest.approx([solution.lam, curve.get_ydata().min()])
+    [history] = (axes for title, axes in panels.items() if title.startswith("Actuator"))
+    edges = np.vstack([path.vertices for path in history.collections[0].get_paths()])
+    assert edges[:, 1].min() == pytest.approx(
+        np.nanmin(solution.amplitudes - 1.96 * solution.amplitude_errors)
+    )
+    measured, fitted = panels["Sensor at x = 0.4"].lines
+    misfit = np.sqrt(np.mean((measured.get_ydata() - fitted.get_ydata()) ** 2))
+    assert len(measured.get_xdata()) == 20 and f"root mean square {misfit:.3g}" in panels
