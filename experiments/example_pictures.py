@@ -19,6 +19,7 @@ SHOWN = {
     "step": ["state"],
     "overheating": ["state", "state_bounds"],
     "sensors": ["sensors"],
+    "quench": ["control", "sensors", "choice"],
 }
 UNCONTROLLED = ("--lower", "0", "--upper", "0")
 BASELINES = {

@@ -89,6 +89,19 @@ def test_the_tutorial_on_the_steel_part(capfd):
     assert solution.converged and solution.summary()["state_violation"] < 1e-6
 
 
+def test_the_tutorial_on_the_quenched_wall(cli, capfd, tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(dbc.NoiseWarning, match="far from white") as warned:
+        solution = run_tutorial("quench.md", capfd)["solution"]
+    assert sum(each.category is dbc.NoiseWarning for each in warned) == 1
+    run = cli("solve examples/quench.toml --json --out results")
+    assert (run.status, run.err) == (0, "") and run.json["lam"] == pytest.approx(solution.lam)
+    table = np.genfromtxt("results/amplitudes.csv", delimiter=",", names=True)
+    assert table["standard_error"] == pytest.approx(solution.amplitude_errors[:, 0])
+    assert (tmp_path / "results/choice.png").exists()
+
+
 def test_the_commands_on_the_reference_and_actuators(cli):
     page = (ROOT / "docs/guide/engineering.md").read_text(encoding="utf-8")
     beside_a_fixed_side, two_actuators = re.findall(r"(?m)^    dbc-reduced (solve .*)", page)
