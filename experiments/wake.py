@@ -12,7 +12,7 @@ from common.cylinder_benchmark import CENTRE, RADIUS, channel, coefficients, flo
 
 SPEED = 1  # the mean inflow
 AROUND = 24  # facets on the cylinder
-STEP = 0.025  # the period of the shedding is about 0.33
+STEP = 0.025  # the period of the shedding is about 0.37
 JET_WIDTH = np.pi / 6  # an angle
 FASTEST_JET = 1.0
 TOL = 1e-3
@@ -64,7 +64,6 @@ problem = flow(
 )
 optimum = dbc.solve(problem, tol=TOL, max_iterations=MOST_ITERATIONS, callback=print)
 print(f"{optimum.message}, after {optimum.pde_solves} PDE solves")
-optimum.at(horizon).save(chosen.out / "wake_end.h5")
 
 afterwards = converged(dbc.solve(uncontrolled(mesh, SPEED, stepping(AFTERMATH, optimum))))
 free = converged(dbc.solve(uncontrolled(mesh, SPEED, stepping(horizon + AFTERMATH, start))))
