@@ -104,6 +104,12 @@ warnings.simplefilter("ignore", dbc.NoiseWarning)
 runs = []
 repeats = 2
 shrink = 4 if chosen.quick else 1
+
+# The commands come first, since a new process inherits this one's peak memory.
+on_record(48, 1800)  # it compiles the kernels
+pairs = [(on_record(976, 1800)["seconds"], importing()) for _ in range(repeats)]
+quarter, year = (on_record(steps // shrink, 3600) for steps in (YEAR // 4, YEAR))
+
 grid = [(x, y) for x in (0.1, 0.3) for y in (0.2, 0.5, 0.8)]
 problems = {
     f"steady, square:{128 // shrink}, 25 sensors": steady(128 // shrink, 25),
@@ -116,10 +122,6 @@ problems = {
     ),
 }
 measures = {f"choice / fixed λ: {name}": choice_over_solve(name, each) for name, each in problems.items()}
-
-on_record(48, 1800)  # it compiles the kernels
-pairs = [(on_record(976, 1800)["seconds"], importing()) for _ in range(repeats)]
-quarter, year = (on_record(steps // shrink, 3600) for steps in (YEAR // 4, YEAR))
 measures |= {
     "20 days, half-hourly: seconds / importing Firedrake": [np.divide(*np.min(pairs, axis=0))],
     **{f"hourly, {year['run']}: {key}": [year[key]] for key in ("seconds", "peak_gib", "sweeps")},
