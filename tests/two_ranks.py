@@ -7,6 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from helpers import ROOT, mesh_named, nodal, problem_on, saddle
+from inverse_problems import plate, rod
 
 import dbc_reduced as dbc
 from dbc_reduced.problem import model_of
@@ -101,6 +102,20 @@ def by_krylov_methods():
     return [figure for solution in solutions for figure in figures(solution)]
 
 
+def choices():
+    """By a band, in a subspace, and by dense matrices."""
+    problems = [
+        rod(steps=3, upper=0.9),
+        plate("square:40", 3, noise=0.03),
+        rod("square:4", 2, control_on="left", control_norm="h1"),
+    ]
+    found = []
+    for solution in map(dbc.solve, problems):
+        errors = 0 if solution.amplitudes is None else np.nan_to_num(solution.amplitude_errors).ravel()
+        found += [solution.converged, solution.noise, float(np.sum(np.cumsum(errors)))]
+    return found
+
+
 def run(folder):
     bounded, lonely = problem_on(lower=0), problem_on(island(), lower=0)
     partial = problem_on(lower=-0.2, source=1.0, control_on="bottom", fixed={"left": 0.1}, control_norm="l2")
@@ -116,6 +131,7 @@ def run(folder):
         **{name: both_ways(problem) for name, problem in other_kinds(folder).items()},
         **{name: both_ways(problem) for name, problem in engineers_kinds().items()},
         "krylov": by_krylov_methods(),
+        "choices": choices(),
         "failure": failure_on_the_last_rank(),
     }
     dbc.solve(bounded).save(folder / f"{comm.size}.h5")
