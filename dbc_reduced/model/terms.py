@@ -185,10 +185,12 @@ class Gram:
     def _without_constants(self, x: np.ndarray) -> np.ndarray:
         if self._components is None:
             return x
-        if x.ndim == 2:
-            return np.array([self._without_constants(row) for row in x])
-        columns = x.reshape(-1, self.matrix.getBlockSize())
-        return (columns - self._components.means(columns)).ravel()
+        rows = np.atleast_2d(x)
+        width = self.matrix.getBlockSize()
+        by_node = rows.reshape(len(rows), rows.shape[1] // width, width).swapaxes(0, 1)
+        columns = by_node.reshape(len(by_node), len(rows) * width)
+        varying = columns - self._components.means(columns)
+        return varying.reshape(by_node.shape).swapaxes(0, 1).reshape(x.shape)
 
 
 @dataclass
