@@ -1,6 +1,7 @@
 import json
 import os
 import shlex
+import signal
 import sys
 from dataclasses import dataclass
 
@@ -35,6 +36,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(QUICK):
             item.add_marker("quick")
+
+
+@pytest.fixture
+def ctrl_c():
+    """A function that presses it. A job that a shell starts in the background would ignore the signal."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)
 
 
 @dataclass

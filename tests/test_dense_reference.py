@@ -61,7 +61,11 @@ def problem_of(options):
     "name", [name for name, case in CASES.items() if is_covered(case["options"]) and "or" not in case]
 )
 def test_it_matches_the_reference_values(name):
-    reference = optimum(problem_of(CASES[name]["options"]))
+    options = dict(CASES[name]["options"])
+    if options["lam"] == "auto":  # the dense solver does not choose
+        options["lam"] = CASES[name]["expected"]["lam"]
+        options.pop("noise", None)
+    reference = optimum(problem_of(options))
     assert reference.cost == pytest.approx(CASES[name]["expected"]["cost"], rel=1e-8, abs=0)
     assert reference.state_h1 == pytest.approx(CASES[name]["expected"]["state_h1"], rel=1e-8, abs=0)
 

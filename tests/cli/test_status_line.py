@@ -99,10 +99,10 @@ def test_quick_steps_are_not_all_shown(monkeypatch):
     assert seen == ["iteration 1", *steps, "iteration 1", "writing"]
 
 
-def test_ctrl_c_within_a_sweep_is_answered():
+def test_ctrl_c_within_a_sweep_is_answered(ctrl_c):
     def press_once(text):
         if text.startswith("sweep 1, step 1/"):
-            signal.raise_signal(signal.SIGINT)
+            ctrl_c()
 
     seen = []
     with listening(press_once), listening(seen.append), pytest.warns(dbc.ConvergenceWarning):

@@ -115,10 +115,10 @@ def test_a_choice_whose_solves_fail_is_not_converged():
     assert not solution.converged and solution.noise is None and solution.amplitude_errors is None
 
 
-def test_ctrl_c_during_the_choice():
+def test_ctrl_c_during_the_choice(ctrl_c):
     def interrupt(stage):
         if stage == "choosing λ":
-            signal.raise_signal(signal.SIGINT)
+            ctrl_c()
 
     with listening(interrupt), pytest.warns(dbc.ConvergenceWarning):
         assert dbc.solve(rod()).message == "interrupted"

@@ -91,10 +91,10 @@ def test_every_evaluated_control_is_feasible(optimizer, monkeypatch):
     monkeypatch.setattr(
         pyadjoint.ReducedFunctional,
         "__call__",
-        lambda self, g: seen.append(g.dat.data_ro.copy()) or call(self, g),
+        lambda self, x: seen.append(x.values.copy()) or call(self, x),
     )
-    solution = dbc.solve(problem_on(lower=0.05, upper=0.2), optimizer=optimizer)
-    controls = np.array(seen)[:, boundary_nodes(solution)]
+    dbc.solve(problem_on(lower=0.05, upper=0.2), optimizer=optimizer)
+    controls = np.array(seen)
     assert len(seen) > 3 and (controls.min(), controls.max()) == (0.05, 0.2)
 
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ...problem import Problem
 
 # What a solve holds for each level. The stacks are the peak that experiments/benchmark_time.py measures.
-STACKS = 24
+STACKS = 36
 STACKS_PER_ACTUATOR = 4  # its response, with its Fourier transform
 ROWS_PER_FLUX = 8  # copies of the row of each condition of zero net flux
 BYTES_OF_OBJECTS = 2000
