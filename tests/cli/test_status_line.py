@@ -3,7 +3,6 @@
 import logging
 import os
 import select
-import signal
 import sys
 from contextlib import contextmanager
 

@@ -1,6 +1,5 @@
 """`lam="auto"` with the other features, against a dense Hessian from the tape."""
 
-import signal
 from dataclasses import replace
 
 import numpy as np

@@ -6,7 +6,7 @@ import firedrake.adjoint  # lets the stock solve tape its numbers
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import boundary_nodes, mesh_named, nodal, problem_on, python, saddle
+from helpers import mesh_named, nodal, problem_on, python, saddle
 
 import dbc_reduced as dbc
 
