@@ -168,8 +168,11 @@ def test_the_unit_of_length_changes_nothing(method, size, lower):
 @methods
 @pytest.mark.parametrize("lam", [1e-6, 1, 100])
 def test_the_mass_term_counts_on_a_tiny_part(method, lam):
-    """There the penalty on gradients leaves only constants, and the best is the mean over 1 + λ."""
-    mesh = dbc.read_mesh("square:64")
+    """There the penalty on gradients leaves only constants, and the best is the mean over 1 + λ.
+
+    On finer cells, the last digit of the nodal values has a gradient as large as the tolerance.
+    """
+    mesh = dbc.read_mesh("square:32")
     target = nodal(mesh, lambda x, y: 1 + saddle(x, y))
     mesh.coordinates.dat.data[:] *= 1e-6
     solution = dbc.solve(dbc.Problem(mesh, target=target, lam=lam), method=method)

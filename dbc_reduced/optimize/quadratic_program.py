@@ -24,6 +24,7 @@ SOFT = 1e2  # the constraints' penalty against the model's curvature, for L-BFGS
 STIFF = 1e13  # the same on a face. It is finite, so that dependent constraints have multipliers
 FEW_FACES = 12  # after these, any descent will do, unless there are sensors or constraints
 KRYLOV_STEPS = 60
+ROUNDING = 1e-14  # of the step that the gradient alone would take
 MANY = 20_000  # unknowns; SciPy then takes longer to read their bounds than to iterate
 
 
@@ -121,7 +122,7 @@ class _Program:
         seen: set[bytes] = set()
         cautious = False
         for _ in range(FEW_FACES if self.is_plain else 20 * len(step) + 100):
-            goal = self.minimum_on_face(step, free)
+            goal = self._without_rounding(self.minimum_on_face(step, free), free)
             if (goal.x != box.clip(goal.x)).any():
                 step, reached = self._towards(step, goal, cautious)
                 free = free & ~reached
@@ -147,6 +148,14 @@ class _Program:
         gradient = self._gradient + self._model.hessian_action(held) if held.any() else self._gradient
         found = self._face.minimum(gradient, self._constraints.after(held), self._lengths, step)
         return replace(found, x=np.where(free, found.x, step))
+
+    def _without_rounding(self, goal: Step, free: np.ndarray) -> Step:
+        """A constraint may hold a free unknown on its bound. Rounding must not take that for a crossing."""
+        if len(self._constraints) == 0:
+            return goal
+        inside = self._box.clip(goal.x)
+        rounding = ROUNDING * abs(self._gradient / self._root)[free].max(initial=0)
+        return replace(goal, x=inside) if abs((goal.x - inside) * self._root).max() <= rounding else goal
 
     def _face_of(self, free: np.ndarray) -> "_DenseFace | _KrylovFace":
         # On the whole box, the model's inverse is at hand without a factorisation.
