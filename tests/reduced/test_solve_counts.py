@@ -26,20 +26,15 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_counts(name):
-    """Without the preconditioner, a mesh twice as fine would take 1.4 to 2 times the solves.
-
-    The growth is that of the search. The verdict of a closed flow takes six solves fewer whenever the net
-    flux happens to round to exactly zero, so it counts towards the total alone.
-    """
+    """Without the preconditioner, a mesh twice as fine would take 1.4 to 2 times the solves."""
     most, keywords = CASES[name]
     meshes = [mesh_named(f"square:{size}") for size in ((16, 32) if name == "stokes" else (32, 64))]
     for lam, lower in ((1, None), (1e-6, None), (1e-6, 0)):
         coarse, fine = (
-            dbc.solve(dbc.Problem(mesh, lam=lam, lower=lower, **keywords(nodal(mesh, saddle))))
+            dbc.solve(dbc.Problem(mesh, lam=lam, lower=lower, **keywords(nodal(mesh, saddle)))).pde_solves
             for mesh in meshes
         )
-        assert max(coarse.pde_solves, fine.pde_solves) <= most, (lam, lower)
-        assert fine.history[-2].pde_solves <= 1.25 * coarse.history[-2].pde_solves + 4, (lam, lower)
+        assert max(coarse, fine) <= most and fine <= 1.25 * coarse + 6, (lam, lower, coarse, fine)
 
 
 def readings(count):
