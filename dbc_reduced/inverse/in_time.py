@@ -6,7 +6,6 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..fem.algebra import first_index
 from ..fem.clock import at_time
 from ..fem.sensors import Sensors
 from ..model.regularisation import boundary_mass
@@ -166,7 +165,7 @@ class DerivativesInTime(Derivatives):
         )  # the last stands for the rest
         before = None
         for number in range(count):
-            shapes = self._shapes(number)
+            shapes = model.control.shapes(number)
             if number == 0 or not model.control.has_one_map:
                 images = np.array([norm_action(model.last, self._extender.steady, shape) for shape in shapes])
                 of_norm = self._comm.allreduce(shapes @ images.T)
@@ -192,7 +191,7 @@ class DerivativesInTime(Derivatives):
         hessian = np.zeros((self.size, self.size) if self.objective.terms else (0, 0))
         parts = [*model.running_terms, *model.final_terms]
         sampling = self._sampling.tocsc()
-        for level, changes in self._solver.impulse_responses(self._state, self._shapes):
+        for level, changes in self._solver.impulse_responses(self._state, model.control.shapes):
             count = len(changes)
             of_level = sampling[:, (level - 1) * self._positions : level * self._positions].tocsr()
             touched = np.flatnonzero(np.diff(of_level.indptr))
@@ -207,9 +206,3 @@ class DerivativesInTime(Derivatives):
                     ]
                 hessian[:count, :count] += part.weight * columns @ np.array(images).T
         return sensitivity, self._comm.allreduce(hessian)
-
-    def _shapes(self, number: int) -> np.ndarray:
-        """The boundary values for each unknown of the level `number` + 1."""
-        prolongation = self.model.control.controls[number].prolongation
-        first = first_index(self._comm, prolongation.size)
-        return prolongation.apply(np.eye(self.width)[:, first : first + prolongation.size])

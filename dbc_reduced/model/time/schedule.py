@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...fem.algebra import first_index
 from ...fem.parallel import global_count
 from ..constraints import FluxConstraint, StateBounds
 from ..control import Control
@@ -49,6 +50,13 @@ class Schedule:
         if self.has_one_map:
             return self.controls[-1].prolongation.transposed(self.rows(dual)).ravel()
         return np.concatenate([control.prolongation.transposed(row) for control, row in self._pairs(dual)])
+
+    def shapes(self, number: int) -> np.ndarray:
+        """Return a row of boundary values for each unknown of `controls[number]`, of whichever rank."""
+        prolongation = self.controls[number].prolongation
+        first = first_index(self.comm, prolongation.size)
+        units = np.eye(self.comm.allreduce(prolongation.size))
+        return prolongation.apply(units[:, first : first + prolongation.size])
 
     @cached_property
     def equalities(self) -> list[FluxConstraint]:

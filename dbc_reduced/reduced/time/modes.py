@@ -15,7 +15,6 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ...fem.algebra import first_index
 from ...model.control import FieldControl
 from ...model.regularisation import boundary_mass
 from ...model.terms import Quadratic
@@ -76,11 +75,7 @@ class _Forms:
 def _forms_of(model: TimeModel, extension: ExtensionAtLevels) -> _Forms:
     comm = model.comm
     level = model.last
-    prolongation = level.control.prolongation
-    first = first_index(comm, prolongation.size)
-    shapes = prolongation.apply(
-        np.eye(comm.allreduce(prolongation.size))[:, first : first + prolongation.size]
-    )
+    shapes = model.control.shapes(0)
     coordinates = extension.coordinates(shapes)
     mass, stiffness = (
         coordinates @ extension.pulled_back(gram) @ coordinates.T

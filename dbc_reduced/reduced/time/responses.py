@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from ...fem.algebra import first_index
 from ...fem.clock import at_time
 from ...model.regularisation import boundary_mass
 from ...model.terms import Quadratic, Term
@@ -43,9 +42,7 @@ class Responses:
         self._steps = model.grid.steps
         self._places = model.control.layout.by_level()
         self._width = self._places.shape[1]
-        prolongation = model.control.controls[0].prolongation
-        first = first_index(comm, prolongation.size)
-        shapes = prolongation.apply(np.eye(self._width)[:, first : first + prolongation.size])
+        shapes = model.control.shapes(0)
         columns = []
         for shape in shapes:
             impulse = np.pad(shape, (0, len(state.g) - len(shape)))
